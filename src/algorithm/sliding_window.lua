@@ -1,0 +1,48 @@
+-- Twin of sliding_window.rs. `counts` is the state: the slice's number, then oldest to newest.
+
+local function read_sliding(raw, stored, first, second, window, _, slices)
+  local size = slices + 2
+  local counts
+  if not raw or #raw ~= size * 8 then
+    counts, stored = { 0, 0, 0 }, 0
+  elseif slices == 1 then
+    counts = { stored, first, second }
+  else
+    counts = { unpack_struct('<' .. string.rep('d', size), raw) }
+  end
+  local part = now % window
+  local into = floor(part * slices / window)
+  local slice = (now - part) / window * slices + into
+  local weight = window - (part * slices - into * window)
+  if slice < stored then
+    slice, weight = stored, window
+  end
+  local passed, used = slice - stored, 0
+  counts[1] = slice
+  for i = 2, size do
+    local count = i + passed <= size and counts[i + passed] or 0
+    counts[i] = count
+    if i > 2 then
+      used = used + count
+    end
+  end
+  local oldest = -floor(-counts[2] * weight / window)
+  return used + (oldest < counts[2] and oldest or counts[2]), 0, counts, weight
+end
+
+local function write_sliding(used, low, start, _, counts, weight, window, _, slices)
+  local size = slices + 2
+  local back = start - low
+  if back > 0 then
+    for i = size, 3, -1 do
+      local taken = math.min(back, counts[i])
+      counts[i], back = counts[i] - taken, back - taken
+    end
+    if back > 0 then
+      counts[2] = math.min(floor(low * window / weight), counts[2], MOST)
+    end
+  end
+  counts[size] = counts[size] + (used - low)
+  local format = slices == 1 and '<ddd' or '<' .. string.rep('d', size)
+  return pack(format, unpack(counts, 1, size)), (counts[1] + slices + 1) / slices * window
+end

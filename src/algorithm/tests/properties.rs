@@ -1,0 +1,241 @@
+use std::{cell::RefCell, sync::Arc};
+
+use proptest::{
+    collection::vec,
+    prelude::*,
+    sample::select,
+    test_runner::{Config, RngSeed, TestRunner},
+};
+
+use super::Twins;
+use crate::algorithm::{Cell, Check, Link, MOST, Meter, Op, SECOND, Shape, State, Verdict, settle};
+
+/// In December 2026.
+const START: f64 = 1_797_000_000.0 * SECOND;
+const YEAR: f64 = 365.0 * 86_400.0;
+
+fn check_all<S: Strategy>(cases: u32, strategy: S, test: impl Fn(S::Value)) {
+    let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());
+    let config = Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    };
+    let result = TestRunner::new(config).run(&strategy, |value| {
+        test(value);
+        Ok(())
+    });
+    result.unwrap_or_else(|failure| panic!("{failure}"));
+}
+
+/// A limit of any algorithm, from 1 a year to 4 billion a second, as a check of one hit.
+fn limit() -> impl Strategy<Value = Check> {
+    let count = || {
+        prop_oneof![3 => 1..12_u32, 1 => 12..100_000_u32, 1 => 4_000_000_000..=u32::MAX]
+            .prop_map(f64::from)
+    };
+    let window = select(vec![1.0, 7.0, 60.0, 3600.0, 30.0 * 86_400.0, YEAR]);
+    (0..9_u8, window, count(), count(), 1..=60_u8).prop_map(
+        |(kind, seconds, rate, burst, slices)| {
+            let window = seconds * SECOND;
+            let uneven = || {
+                Arc::new(
+                    [-2.0, -1.1, -0.1, 0.8, 1.7, 2.7].map(|at: f64| START + (at * window).round()),
+                )
+            };
+            let (meter, capacity) = match kind {
+                0 => (Meter::Fixed { carry: 0.0, edges: None }, rate),
+                1 => (Meter::Fixed { carry: (rate / 2.0).floor(), edges: None }, rate),
+                2 => (Meter::Fixed { carry: rate, edges: Some(uneven()) }, rate),
+                3 => (Meter::Bucket, rate),
+                4 | 5 => (Meter::Bucket, burst),
+                6 => (Meter::Sliding { slices: 1 }, rate),
+                7 => (Meter::Sliding { slices }, rate),
+                _ => (Meter::Log, rate),
+            };
+            let (shape, bound) =
+                (Shape { meter, window, rate, per_second: false }, (kind == 5).then_some(window));
+            Check {
+                key: 0,
+                shape,
+                op: Op::Admitted,
+                link: Link::And,
+                capacity,
+                need: 1.0,
+                amount: 1.0,
+                bound,
+            }
+        },
+    )
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Hits {
+    Exactly(u64),
+    PartOfCapacity(f64),
+}
+
+fn hits() -> impl Strategy<Value = Hits> {
+    prop_oneof![
+        6 => (0..4_u64).prop_map(Hits::Exactly),
+        6 => (0.0..1.1).prop_map(Hits::PartOfCapacity),
+        1 => select(vec![1 << 32, 1 << 53, u64::MAX]).prop_map(Hits::Exactly),
+    ]
+}
+
+fn with_hits(limit: &Check, op: Op, hits: Hits) -> Check {
+    let amount = match hits {
+        Hits::Exactly(hits) => (hits as f64).min(MOST),
+        Hits::PartOfCapacity(part) => (limit.capacity * part).ceil(),
+    };
+    let need =
+        if matches!(limit.shape.meter, Meter::Fixed { .. }) { amount } else { amount.max(1.0) };
+    Check { op, amount, need, ..limit.clone() }
+}
+
+/// A move of the clock, in windows. Some go back.
+fn step() -> impl Strategy<Value = f64> {
+    prop_oneof![3 => Just(0.0), 2 => 0.0..1e-5, 6 => 0.0..0.3, 1 => 0.3..2.5, 1 => -0.7..0.0]
+}
+
+/// One key under the Rust form alone.
+#[derive(Clone, Default)]
+struct Key(State);
+
+impl Key {
+    fn run(&mut self, check: &Check, now: f64) -> Verdict {
+        let mut cells = [Cell::open(&self.0, &check.shape, now)];
+        let verdict = settle(std::slice::from_ref(check), &[0], &mut cells)[0];
+        self.0 = cells[0].changed().unwrap_or(&self.0).clone();
+        verdict
+    }
+}
+
+#[test]
+fn lua_equals_rust() {
+    use Op::{Admitted, AdmittedOrRefusing, Always, Force, Refund, Seed, Take};
+    let op = select(vec![
+        Admitted,
+        Admitted,
+        Admitted,
+        Always,
+        AdmittedOrRefusing,
+        Refund,
+        Force,
+        Seed,
+        Take,
+    ]);
+    // Which limit, how, and whether it forms a pool with the next limit.
+    let part = (0..3_usize, op, hits(), prop::bool::weighted(0.15));
+    let batches = vec((step(), vec(vec(part, 1..4), 1..4)), 1..30);
+    let twins = RefCell::new(Twins::start());
+    check_all(400, ([limit(), limit(), limit()], batches), |(limits, batches)| {
+        let (mut twins, mut now) = (twins.borrow_mut(), START);
+        twins.clear();
+        for (step, batch) in batches {
+            now += (step * limits[0].shape.window).round();
+            let part = |&(index, op, hits, pooled): &(usize, Op, Hits, bool)| {
+                let mut first = Check { key: index as u128, ..with_hits(&limits[index], op, hits) };
+                if !op.decides() {
+                    first.bound = first.bound.map(|window| START + window);
+                }
+                if !pooled {
+                    return vec![first];
+                }
+                let next = (index + 1) % 3;
+                let Check { shape, capacity, .. } = limits[next].clone();
+                first.bound = None;
+                let second = Check { key: next as u128, shape, capacity, ..first.clone() };
+                vec![Check { link: Link::Pool, ..first }, second]
+            };
+            // A request's refunds are never in one claim with its charges.
+            let claims = batch
+                .iter()
+                .flat_map(|claim| claim.chunk_by(|a, b| a.1.decides() && b.1.decides()));
+            twins.run(
+                now,
+                &claims.map(|claim| claim.iter().flat_map(part).collect()).collect::<Vec<_>>(),
+            );
+        }
+    });
+}
+
+#[test]
+fn a_long_log_stays_bounded_and_equal_in_lua() {
+    let shape = Shape { meter: Meter::Log, window: 10.0 * SECOND, rate: 1e6, per_second: false };
+    let check =
+        Check { capacity: 1e6, need: 1.0, ..Check::adjust(0, shape, Op::Admitted, 1.0, None) };
+    let mut twins = Twins::start();
+    for call in 1..=4000 {
+        let used = twins.run(START + f64::from(call) * 3001.0, &[vec![check.clone()]])[0][0].used;
+        // Exact within the window; then at most a thousandth of a window too slow to forget.
+        assert!((f64::from(call).min(3333.0)..=3337.0).contains(&used), "{used} after {call}");
+        assert!(twins.keys[&0].state.len() <= 1 + 2 * 2001);
+    }
+}
+
+/// The most that an algorithm may admit from `from` to `to`.
+fn bound(limit: &Check, from: f64, to: f64) -> f64 {
+    let Shape { meter, window, rate, .. } = &limit.shape;
+    let slices_touched = |slices: u8| {
+        let slice = |time: f64| time as u128 * u128::from(slices) / *window as u128;
+        (slice(to) - slice(from) + 1) as f64
+    };
+    match meter {
+        Meter::Fixed { carry, edges: None } => rate * slices_touched(1) + carry,
+        Meter::Fixed { carry, edges: Some(_) } => {
+            rate * (((to - from) / (0.9 * window)).floor() + 2.0) + carry
+        }
+        Meter::Bucket => limit.capacity + (rate * (to - from) / window).ceil(),
+        Meter::Sliding { slices } => rate * (slices_touched(*slices) / f64::from(*slices)).ceil(),
+        Meter::Log => rate * (((to - from) / window).floor() + 1.0),
+    }
+}
+
+#[test]
+fn admissions_stay_within_the_bound_over_every_interval() {
+    let op = select(vec![Op::Admitted, Op::Always]);
+    check_all(3000, (limit(), op, vec((step(), hits()), 1..60)), |(limit, op, calls)| {
+        // A clock that steps back grants nothing, so an admission counts at the latest time seen.
+        let (mut key, mut now, mut admitted) = (Key::default(), START, Vec::<(f64, f64)>::new());
+        for (step, hits) in calls {
+            now += (step * limit.shape.window).round();
+            let check = with_hits(&limit, op, hits);
+            if !key.run(&check, now).refused && check.amount > 0.0 {
+                let latest = admitted.last().map_or(now, |(time, _)| time.max(now));
+                admitted.push((latest, check.amount));
+                let mut total = 0.0;
+                for (from, hits) in admitted.iter().rev() {
+                    total += hits;
+                    assert!(total <= bound(&limit, *from, latest), "{admitted:?}");
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn a_refused_request_passes_after_its_wait_and_no_sooner() {
+    let op = select(vec![Op::Admitted, Op::Admitted, Op::Always, Op::Refund]);
+    check_all(3000, (limit(), vec((step(), op, hits()), 1..60)), |(limit, calls)| {
+        let (mut key, mut now) = (Key::default(), START);
+        for (step, op, hits) in calls {
+            now += (step * limit.shape.window).round();
+            let check = Check {
+                bound: limit.bound.filter(|_| op.decides()),
+                ..with_hits(&limit, op, hits)
+            };
+            let verdict = key.run(&check, now);
+            let refused_after = |wait: f64| key.clone().run(&check, now + wait).refused;
+            if verdict.refused && verdict.wait.is_finite() {
+                assert!(!refused_after(verdict.wait), "{verdict:?}");
+                assert!(refused_after((verdict.wait - 1000.0).max(0.0)), "{verdict:?}");
+            } else if verdict.refused {
+                assert!(
+                    [0.0, limit.shape.window, 99.0 * YEAR * SECOND].into_iter().all(refused_after)
+                );
+            }
+        }
+    });
+}

@@ -1,0 +1,113 @@
+//! The commands that ask a running server over HTTP.
+
+use std::{
+    io::Write,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::Args;
+use reqwest::blocking::{Client, RequestBuilder};
+
+use super::descriptors::Typed;
+use crate::{
+    server::{
+        admin::{LimitUsage, Usage},
+        wire,
+    },
+    settings::{self, Env},
+    store::Source,
+    tls::ClientTls,
+};
+
+/// Returns the body of a successful response.
+fn send(address: &str, request: impl FnOnce(Client) -> RequestBuilder) -> Result<String> {
+    // An image with no CA certificates must do, and the token must not go through a proxy.
+    let client =
+        Client::builder().tls_backend_preconfigured(ClientTls::default().config()?).no_proxy();
+    let response = request(client.timeout(Duration::from_secs(10)).build()?).send();
+    let response = response.map_err(|error| {
+        anyhow!("cannot ask {address}: {}", anyhow::Error::from(error).root_cause())
+    })?;
+    let (status, body) = (response.status(), response.text()?);
+    ensure!(status.is_success(), "{address} answered {status}: {}", body.trim());
+    Ok(body)
+}
+
+#[derive(Args)]
+pub struct Key {
+    /// The server's admin address
+    #[arg(long, default_value = "127.0.0.1:6070", value_name = "HOST:PORT")]
+    addr: String,
+    /// The server's admin token
+    #[arg(long, env = "WEIR_ADMIN_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// Print the answer as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    typed: Typed,
+}
+
+impl Key {
+    /// `action` is `usage` or `reset`.
+    pub fn run(self, action: &str, out: &mut impl Write) -> Result<()> {
+        let request = wire::to_json("RateLimitRequest", &self.typed.request()?)?;
+        let body = send(&self.addr, |client| {
+            let post = client.post(format!("http://{}/api/{action}", self.addr)).body(request);
+            self.token.iter().fold(post, |post, token| post.bearer_auth(token.trim()))
+        })?;
+        if self.json {
+            return Ok(writeln!(out, "{body}")?);
+        }
+        let usage: Usage = serde_json::from_str(&body)?;
+        for descriptor in usage.descriptors {
+            let found = descriptor.rule.map(|place| format!("the rule at {place}"));
+            writeln!(
+                out,
+                "{}: {}",
+                descriptor.descriptor,
+                found.or(descriptor.mismatch).unwrap_or_default()
+            )?;
+            for LimitUsage { limit, used, remaining, reset_seconds } in descriptor.limits {
+                let whole_in = humantime::format_duration(Duration::from_secs(reset_seconds));
+                match action {
+                    "reset" => writeln!(out, "  {limit}: {used} were used, and are forgotten")?,
+                    _ => writeln!(
+                        out,
+                        "  {limit}: {used} used, {remaining} left, whole in {whole_in}"
+                    )?,
+                }
+            }
+        }
+        if usage.source == Source::Fallback.name() {
+            writeln!(out, "Redis did not answer: these numbers are one replica's estimate.")?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Healthcheck {
+    /// The server's HTTP address [default: as the server would choose it]
+    #[arg(long, env = "WEIR_HTTP_ADDR", value_name = "HOST:PORT")]
+    addr: Option<String>,
+}
+
+impl Healthcheck {
+    pub fn run(self) -> Result<()> {
+        let mut address = settings::http_address(self.addr.as_deref(), &Env::of_process())?;
+        match address {
+            SocketAddr::V4(any) if any.ip().is_unspecified() => {
+                address.set_ip(Ipv4Addr::LOCALHOST.into())
+            }
+            SocketAddr::V6(any) if any.ip().is_unspecified() => {
+                address.set_ip(Ipv6Addr::LOCALHOST.into())
+            }
+            _ => {}
+        }
+        send(&address.to_string(), |client| client.get(format!("http://{address}/healthcheck")))
+            .map(drop)
+    }
+}

@@ -1,0 +1,106 @@
+//! The command line.
+
+mod admin;
+mod call;
+mod descriptors;
+mod inspect;
+mod serve;
+
+use std::{io::Write, path::PathBuf, process::ExitCode};
+
+use anyhow::{Result, anyhow};
+use clap::{Parser, Subcommand};
+
+use crate::{
+    rules::{self, Report, Rules, Source, files::Location},
+    settings::{self, Env, Flags},
+};
+
+const AFTER_HELP: &str = "\
+With no command, weir serves. It also reads the variables of envoyproxy/ratelimit, such as
+RUNTIME_ROOT and REDIS_URL; a flag beats its WEIR_* variable, which beats those.
+
+Examples:
+  weir --rules config
+  weir --rules config --redis redis://redis-0:6379,redis-1:6379
+  weir call api user=alice";
+
+/// A rate limit service for Envoy and Istio, on Redis or Redis Cluster
+#[derive(Parser)]
+#[command(name = "weir", version, args_conflicts_with_subcommands = true, after_help = AFTER_HELP)]
+struct Line {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Validate rule files as one set, as the server would
+    Check(inspect::Check),
+    /// Show the rule that descriptors match, or where matching stops
+    Explain(inspect::Explain),
+    /// Ask a running server whether a request may pass
+    Call(call::Call),
+    /// Show what descriptors have used, without spending any
+    Usage(admin::Key),
+    /// Forget what descriptors have used
+    Reset(admin::Key),
+    /// Exit with 0 if the server on this machine is healthy
+    Healthcheck(admin::Healthcheck),
+}
+
+pub fn run() -> ExitCode {
+    let Line { command, flags } = Line::parse();
+    let out = &mut std::io::stdout();
+    let result = match command {
+        None => return serve::serve(flags),
+        Some(Command::Check(check)) => check.run(out),
+        Some(Command::Explain(explain)) => explain.run(out),
+        Some(Command::Call(call)) => call.run(out),
+        Some(Command::Usage(key)) => key.run("usage", out),
+        Some(Command::Reset(key)) => key.run("reset", out),
+        Some(Command::Healthcheck(check)) => check.run(),
+    };
+    let closed = |error: &anyhow::Error| {
+        error.downcast_ref().map(std::io::Error::kind) == Some(std::io::ErrorKind::BrokenPipe)
+    };
+    match result {
+        Err(error) if !closed(&error) => {
+            complain(format_args!("weir: {error:#}\n"));
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+/// Unlike `eprint!`, this does not panic when standard error is closed.
+fn complain(text: impl std::fmt::Display) {
+    _ = write!(std::io::stderr(), "{text}");
+}
+
+fn refuse(report: Report) -> anyhow::Error {
+    complain(report);
+    anyhow!("the rules have errors")
+}
+
+fn read_rules(paths: &[PathBuf]) -> Result<Vec<Source>> {
+    Location::Paths(paths.to_vec()).read().map_err(refuse)
+}
+
+/// Loads rules as the server would, and shows their problems.
+fn load_rules(sources: &[Source]) -> Result<Rules> {
+    match rules::load(sources, settings::options(&Env::of_process())?) {
+        (Some(rules), report) => {
+            complain(report);
+            Ok(rules)
+        }
+        (None, report) => Err(refuse(report)),
+    }
+}
+
+/// "1 rule", "2 rules".
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,292 @@
+//! Limits as the rules state them, and the checks that they become.
+
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use super::{Calendar, Call, Demand};
+use crate::{
+    algorithm::{Check, Link, MOST, Meter, Op, SECOND, Shape},
+    store::{Handling, key},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Algorithm {
+    FixedWindow,
+    TokenBucket,
+    SlidingWindow,
+    SlidingLog,
+    Gcra,
+    LeakyBucket,
+}
+
+impl Algorithm {
+    /// The names are part of every key.
+    pub const NAMES: [(&str, Self); 6] = [
+        ("fixed_window", Self::FixedWindow),
+        ("token_bucket", Self::TokenBucket),
+        ("sliding_window", Self::SlidingWindow),
+        ("sliding_log", Self::SlidingLog),
+        ("gcra", Self::Gcra),
+        ("leaky_bucket", Self::LeakyBucket),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].0
+    }
+}
+
+/// Numbered as on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unit {
+    Second = 1,
+    Minute,
+    Hour,
+    Day,
+    Month,
+    Year,
+    Week,
+}
+
+impl Unit {
+    pub const NAMES: [(&str, Self); 7] = [
+        ("second", Self::Second),
+        ("minute", Self::Minute),
+        ("hour", Self::Hour),
+        ("day", Self::Day),
+        ("month", Self::Month),
+        ("year", Self::Year),
+        ("week", Self::Week),
+    ];
+
+    pub fn from_wire(number: i32) -> Option<Self> {
+        Self::NAMES.into_iter().map(|(_, unit)| unit).find(|unit| *unit as i32 == number)
+    }
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize - 1].0
+    }
+
+    pub fn seconds(self) -> u64 {
+        const DAY: u64 = 86_400;
+        match self {
+            Self::Second => 1,
+            Self::Minute => 60,
+            Self::Hour => 3600,
+            Self::Day => DAY,
+            Self::Week => 7 * DAY,
+            Self::Month => 30 * DAY,
+            Self::Year => 365 * DAY,
+        }
+    }
+
+    /// The most of these in one window: ten years.
+    pub fn most(self) -> u64 {
+        10 * Self::Year.seconds() / self.seconds()
+    }
+}
+
+/// What a controller multiplies its limits by.
+#[derive(Debug)]
+pub struct Factor(AtomicU64);
+
+impl Default for Factor {
+    fn default() -> Self {
+        Self(AtomicU64::new(1.0_f64.to_bits()))
+    }
+}
+
+impl Factor {
+    pub fn get(&self) -> f64 {
+        f64::from_bits(self.0.load(Relaxed))
+    }
+
+    pub fn set(&self, factor: f64) {
+        self.0.store(factor.to_bits(), Relaxed);
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Limit {
+    /// Empty if it has none.
+    pub name: String,
+    pub algorithm: Algorithm,
+    pub unit: Unit,
+    pub multiplier: u32,
+    /// Hits a window.
+    pub rate: f64,
+    /// The most hits in use at once. Differs from `rate` only for a bucket.
+    pub burst: f64,
+    pub sub_windows: u8,
+    pub max_delay: Option<Duration>,
+    pub cost: u64,
+    pub charge: Op,
+    pub handling: Handling,
+    pub calendar: Option<Arc<Calendar>>,
+    pub carryover: f64,
+    pub overage: f64,
+    pub factor: Option<Arc<Factor>>,
+    /// The digest of what sets this limit's keys apart. See [`Limit::identify`].
+    pub id: u128,
+}
+
+/// A limit's numbers once its controller has had its say.
+#[derive(Clone, Copy)]
+pub struct Size {
+    pub rate: f64,
+    pub burst: f64,
+}
+
+/// Multiplies a count. Scaling never turns a limit into "refuse all".
+fn scaled(count: f64, factor: f64) -> f64 {
+    (count * factor).round().clamp(count.min(1.0), MOST / 4.0)
+}
+
+/// A fraction of a count, rounded down; 0.29 of 100 is 29, whatever doubles make of it.
+fn part(count: f64, fraction: f64) -> f64 {
+    (count * fraction * (1.0 + 4.0 * f64::EPSILON)).floor().min(MOST / 4.0)
+}
+
+impl Limit {
+    /// A fixed window with every option at its default. It has yet to be identified.
+    pub fn new(rate: f64, unit: Unit, charge: Op) -> Self {
+        Self {
+            name: String::new(),
+            algorithm: Algorithm::FixedWindow,
+            unit,
+            multiplier: 1,
+            rate,
+            burst: rate,
+            sub_windows: 1,
+            max_delay: None,
+            cost: 1,
+            charge,
+            handling: Handling::default(),
+            calendar: None,
+            carryover: 0.0,
+            overage: 0.0,
+            factor: None,
+            id: 0,
+        }
+    }
+
+    pub fn window_seconds(&self) -> u64 {
+        self.unit.seconds() * u64::from(self.multiplier)
+    }
+
+    pub fn scale(&mut self, factor: f64) {
+        (self.rate, self.burst) = (scaled(self.rate, factor), scaled(self.burst, factor));
+    }
+
+    /// Sets `id` from the algorithm and the window, so that changing either starts clean. Among
+    /// limits that agree in both, the place after the `earlier` ones tells them apart. This is part
+    /// of the stored format.
+    pub fn identify(&mut self, earlier: &[Self]) {
+        let mut digest = key::Digest::default();
+        digest.push(self.algorithm.name().as_bytes()).push(&self.window_seconds().to_le_bytes());
+        digest.push(&[self.sub_windows]);
+        digest.push(self.calendar.as_ref().map_or("", |calendar| calendar.zone()).as_bytes());
+        self.id = digest.finish();
+        while earlier.iter().any(|other| other.id == self.id) {
+            self.id = digest.push(b"").finish();
+        }
+    }
+
+    pub fn size(&self) -> Size {
+        let (rate, burst) = match &self.factor {
+            Some(factor) => (scaled(self.rate, factor.get()), scaled(self.burst, factor.get())),
+            None => (self.rate, self.burst),
+        };
+        Size { rate, burst: if rate == 0.0 { 0.0 } else { burst } }
+    }
+
+    pub(super) fn check(&self, demand: &Demand, size: Size, call: Call) -> Check {
+        let mut window = self.window_seconds() as f64 * SECOND;
+        let per_second = window == SECOND;
+        let amount = (demand.hits.saturating_mul(self.cost) as f64).min(MOST);
+        let (mut need, mut capacity, mut patience) = (amount.max(1.0), size.burst, None);
+        let meter = match self.algorithm {
+            Algorithm::FixedWindow => {
+                need = amount;
+                capacity += part(size.rate, self.overage);
+                if self.calendar.is_some() {
+                    // Then the window only bounds a key's life. Allow for long months and days.
+                    window += window / 10.0;
+                }
+                let edges = self.calendar.as_ref().map(|calendar| calendar.edges(call.now));
+                Meter::Fixed { carry: part(size.rate, self.carryover), edges }
+            }
+            Algorithm::TokenBucket | Algorithm::Gcra => Meter::Bucket,
+            Algorithm::LeakyBucket => {
+                let longest = [self.max_delay, call.patience].into_iter().flatten().min();
+                patience = Some(longest.map_or(MOST, |longest| longest.as_micros() as f64));
+                Meter::Bucket
+            }
+            Algorithm::SlidingWindow => Meter::Sliding { slices: self.sub_windows },
+            Algorithm::SlidingLog => Meter::Log,
+        };
+        Check {
+            key: key::combine(demand.identity, self.id),
+            shape: Shape { meter, window, rate: size.rate, per_second },
+            op: if demand.refund { Op::Refund } else { self.charge },
+            link: Link::And,
+            capacity,
+            need,
+            amount,
+            bound: patience.filter(|_| !demand.refund),
+        }
+    }
+
+    /// "minute", or "15 minutes".
+    pub fn period(&self) -> String {
+        match self.multiplier {
+            1 => self.unit.name().into(),
+            count => format!("{count} {}s", self.unit.name()),
+        }
+    }
+}
+
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} per {}, {}", self.rate, self.period(), self.algorithm.name())?;
+        if self.burst != self.rate {
+            write!(f, ", burst {}", self.burst)?;
+        }
+        if !self.name.is_empty() {
+            write!(f, " ({})", self.name.escape_debug())?;
+        }
+        Ok(())
+    }
+}
+
+/// All that a rule says about counting.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    pub limits: Vec<Limit>,
+    /// The limits' allowances add up, rather than each having to pass.
+    pub additive: bool,
+    pub unlimited: bool,
+    /// The names of limits that do not apply to a request that matches this one.
+    pub replaces: Vec<String>,
+    pub shadow: bool,
+    pub quota: bool,
+    pub hide_headers: bool,
+}
+
+impl fmt::Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let limits: Vec<String> = self.limits.iter().map(Limit::to_string).collect();
+        match &limits[..] {
+            [] if self.unlimited => f.write_str("unlimited")?,
+            [] => f.write_str("no limit")?,
+            _ => f.write_str(&limits.join(if self.additive { " plus " } else { " and " }))?,
+        }
+        let modes = [(self.shadow, " [shadow]"), (self.quota, " [quota]")];
+        modes.into_iter().filter(|(on, _)| *on).try_for_each(|(_, mode)| f.write_str(mode))
+    }
+}

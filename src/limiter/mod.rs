@@ -1,0 +1,132 @@
+//! From the limits that apply to a request, and its costs, to one decision.
+
+mod calendar;
+mod limit;
+mod status;
+
+use std::{borrow::Cow, time::Duration};
+
+pub use calendar::Calendar;
+pub use limit::{Algorithm, Factor, Limit, Policy, Unit};
+use smallvec::SmallVec;
+pub use status::{Reading, Status};
+
+use crate::{
+    algorithm::{Link, MOST, Op},
+    store::{Item, Outcome, Role, Source},
+};
+
+/// What one descriptor of a request asks for.
+pub struct Demand<'a> {
+    /// The digest of the domain and the entries.
+    pub identity: u128,
+    pub policy: Cow<'a, Policy>,
+    pub hits: u64,
+    pub refund: bool,
+}
+
+/// The circumstances of a call.
+#[derive(Clone, Copy)]
+pub struct Call {
+    pub now: f64,
+    /// The longest that the caller can be kept waiting for its turn.
+    pub patience: Option<Duration>,
+    /// Treat every descriptor as a quota.
+    pub all_quotas: bool,
+}
+
+pub struct Decision<'a> {
+    pub refused: bool,
+    /// One for each descriptor.
+    pub statuses: SmallVec<[Status<'a>; 1]>,
+    /// How long a leaky bucket holds the answer.
+    pub delay: Duration,
+    pub source: Source,
+}
+
+/// A request's checks, ready for a store.
+pub struct Plan<'a> {
+    demands: &'a [Demand<'a>],
+    pub items: SmallVec<[Item; 1]>,
+    /// The limit behind each item, and its size at this moment.
+    limits: SmallVec<[(&'a Limit, limit::Size); 1]>,
+}
+
+impl<'a> Plan<'a> {
+    pub fn new(demands: &'a [Demand<'a>], call: Call) -> Self {
+        let mut plan = Self { demands, items: SmallVec::new(), limits: SmallVec::new() };
+        let replaced: Vec<&String> =
+            demands.iter().flat_map(|demand| &demand.policy.replaces).collect();
+        let mut a_quota_passes = false;
+        for (group, demand) in demands.iter().enumerate() {
+            let (policy, start) = (&*demand.policy, plan.items.len());
+            let quota = call.all_quotas || policy.quota;
+            let role = match quota {
+                _ if policy.shadow || demand.refund => Role::Advisory,
+                true => Role::Quota,
+                false => Role::Enforce,
+            };
+            for limit in policy.limits.iter().filter(|limit| !replaced.contains(&&limit.name)) {
+                let size = limit.size();
+                let mut check = limit.check(demand, size, call);
+                if policy.additive {
+                    (check.link, check.shape.per_second) = (Link::Pool, false);
+                }
+                plan.items.push(Item { check, group, role, handling: limit.handling });
+                plan.limits.push((limit, size));
+            }
+            if policy.additive && demand.refund {
+                // What was spent last comes back first.
+                plan.items[start..].reverse();
+                plan.limits[start..].reverse();
+            }
+            match plan.items[start..].last_mut() {
+                Some(last) => {
+                    last.check.link = Link::And;
+                    a_quota_passes |= quota && role == Role::Advisory;
+                }
+                None => a_quota_passes |= call.all_quotas && !policy.unlimited,
+            }
+        }
+        if a_quota_passes {
+            let quotas = plan.items.iter_mut().filter(|item| item.role == Role::Quota);
+            quotas.for_each(|item| item.role = Role::Advisory);
+        }
+        plan
+    }
+
+    /// Turns the plan into one that reads each key's usage and changes nothing.
+    pub fn peek(self) -> Self {
+        self.without_checks(Op::Force, 0.0)
+    }
+
+    /// Turns the plan into one that forgets each key's usage.
+    pub fn reset(self) -> Self {
+        self.without_checks(Op::Refund, MOST)
+    }
+
+    fn without_checks(mut self, op: Op, amount: f64) -> Self {
+        for Item { check, role, .. } in &mut self.items {
+            (check.op, check.amount, check.need, check.bound) = (op, amount, 0.0, None);
+            (check.link, *role) = (Link::And, Role::Advisory);
+        }
+        self
+    }
+
+    pub fn conclude(&self, outcome: &Outcome) -> Decision<'a> {
+        let mut statuses: SmallVec<[Status; 1]> = self.demands.iter().map(Status::new).collect();
+        let mut delay = 0.0_f64;
+        for ((item, &(limit, size)), verdict) in
+            self.items.iter().zip(&self.limits).zip(&outcome.verdicts)
+        {
+            statuses[item.group].readings.push(Reading::new(limit, size, &item.check, verdict));
+            let holds = !verdict.refused && verdict.charged > 0.0;
+            if holds && !self.demands[item.group].policy.shadow {
+                delay = delay.max(verdict.delay);
+            }
+        }
+        statuses.iter_mut().for_each(Status::combine);
+        let delay = Duration::from_micros(if outcome.refused { 0 } else { delay as u64 });
+        Decision { refused: outcome.refused, statuses, delay, source: outcome.source }
+    }
+}

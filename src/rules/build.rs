@@ -1,0 +1,196 @@
+//! From sources to [`Rules`], checked as one set.
+
+use std::{cell::RefCell, rc::Rc, sync::Arc};
+
+use foldhash::HashSet;
+
+use super::{
+    Controller, Domain, Options, Place, Report, Response, Rules, descriptor,
+    fields::{self, Fields, Reader},
+    limit::Scope,
+    problem::closest,
+    text,
+    yaml::{self, Node, Value},
+};
+
+pub const FIELDS: [&str; 5] = ["domain", "descriptors", "defaults", "response", "controllers"];
+
+#[derive(Clone, PartialEq)]
+pub enum Source {
+    File {
+        name: Arc<str>,
+        bytes: Vec<u8>,
+    },
+    /// One document that arrived as data.
+    Data {
+        name: Arc<str>,
+        document: serde_json::Value,
+    },
+}
+
+/// The rules, unless the report has errors.
+pub fn load(sources: &[Source], options: Options) -> (Option<Rules>, Report) {
+    let report = RefCell::new(Report::default());
+    let fail = |file: &Arc<str>, line, column, message| {
+        report.borrow_mut().add(true, Place { file: file.clone(), line }, column, message);
+    };
+    let texts: Vec<Option<String>> = (sources.iter())
+        .map(|source| match source {
+            Source::File { name, bytes } => {
+                text::decode(bytes).map_err(|(line, cause)| fail(name, line, 0, cause)).ok()
+            }
+            Source::Data { .. } => None,
+        })
+        .collect();
+    let parsed: Vec<(Reader, Vec<Node>)> = (sources.iter().zip(&texts))
+        .map(|(source, text)| {
+            let (Source::File { name, .. } | Source::Data { name, .. }) = source;
+            let documents = match (source, text.as_deref().map(yaml::parse)) {
+                (Source::Data { document, .. }, _) => vec![Node::from_json(document)],
+                (_, Some(Ok(mut documents))) => {
+                    documents.retain(|document| !matches!(document.value, Value::Null));
+                    // An error, since a file caught half written must not lift its limits.
+                    if documents.is_empty() {
+                        fail(
+                            name,
+                            0,
+                            0,
+                            "the file has no `domain`: it is empty or holds only comments".into(),
+                        );
+                    }
+                    documents
+                }
+                (_, Some(Err(error))) => {
+                    fail(name, error.line, error.column, error.message);
+                    Vec::new()
+                }
+                (_, None) => Vec::new(),
+            };
+            (Reader { file: name.clone(), report: &report }, documents)
+        })
+        .collect();
+
+    let rules = assemble(&parsed, options);
+    let mut report = report.take();
+    for ((reader, _), text) in parsed.iter().zip(&texts) {
+        let own = report.problems.iter_mut().filter(|problem| problem.place.file == reader.file);
+        for problem in own {
+            let line = (problem.place.line as usize).checked_sub(1);
+            problem.excerpt = line.and_then(|line| Some(text.as_ref()?.lines().nth(line)?.into()));
+        }
+    }
+    report.problems.sort_by_key(|problem| (problem.place.file.clone(), problem.place.line));
+    ((!report.has_errors()).then_some(rules), report)
+}
+
+fn assemble<'a>(parsed: &'a [(Reader<'a>, Vec<Node<'a>>)], options: Options) -> Rules {
+    let documents: Vec<(&Reader, &Node, Fields)> = (parsed.iter())
+        .flat_map(|(reader, documents)| documents.iter().map(move |node| (reader, node)))
+        .filter_map(|(reader, node)| {
+            Some((reader, node, reader.fields(node, "a rule file", &FIELDS)?))
+        })
+        .collect();
+
+    // Controllers and sensitive keys hold across files, so they come first.
+    let (mut rules, mut controllers) =
+        (Rules { options, ..Rules::default() }, Vec::<Controller>::new());
+    for (reader, node, fields) in &documents {
+        find_sensitive(node, &mut rules.sensitive);
+        for node in fields.list("controllers") {
+            match Controller::read(reader, node) {
+                Some(new) if controllers.iter().any(|other| other.name == new.name) => {
+                    reader.reject(
+                        node,
+                        format!("the controller `{}` is defined twice", new.name.escape_debug()),
+                    );
+                }
+                new => controllers.extend(new),
+            }
+        }
+    }
+    let known = Rc::from(controllers.as_slice());
+    for (reader, node, fields) in &documents {
+        let scope = Scope {
+            reader,
+            options,
+            controllers: Rc::clone(&known),
+            defaults: Fields::default(),
+            scale: 1.0,
+        };
+        add_document(&mut rules, &scope.within(fields), node, fields);
+    }
+    if let Some((reader, ..)) = documents.first() {
+        warn_of_idle_replaces(&rules, &mut reader.report.borrow_mut());
+    }
+    rules.controllers = controllers;
+    rules
+}
+
+fn add_document<'a>(rules: &mut Rules, scope: &Scope<'a>, node: &Node, fields: &Fields<'a>) {
+    let reader = scope.reader;
+    let name = fields.text("domain").or_else(|| reader.error(node, "`domain` is missing or empty"));
+    let name = name.unwrap_or_default();
+    let node = fields.get("domain").map_or(node, |field| field.node);
+    let fresh = || Domain {
+        name: name.into(),
+        response: Response::default(),
+        root: Default::default(),
+        place: reader.place(node),
+    };
+    let mut domain = match rules.domains.remove(name) {
+        Some(domain) if scope.options.merge_domains => domain,
+        Some(Domain { place, .. }) if !name.is_empty() => {
+            let name = name.escape_debug();
+            let message = format!(
+                "duplicate domain `{name}`, already defined at {place}; MERGE_DOMAIN_CONFIG=true merges them"
+            );
+            reader.reject(node, message);
+            fresh()
+        }
+        _ => fresh(),
+    };
+    if let Some(field) = fields.get("response")
+        && let Some(response) = Response::read(field)
+    {
+        if ![Response::default(), response].contains(&domain.response) {
+            field.reject("another file gives this domain a different `response`");
+        }
+        domain.response = response;
+    }
+    let parent = descriptor::Parent { rules, domain: &domain.name, levels: &[] };
+    descriptor::add_all(fields.list("descriptors"), scope, &parent, &mut domain.root);
+    rules.domains.insert(name.into(), domain);
+}
+
+fn find_sensitive(node: &Node, keys: &mut HashSet<Box<[u8]>>) {
+    let Value::Map(pairs) = &node.value else { return };
+    let get =
+        |name| pairs.iter().rfind(|(key, _)| key.text() == Some(name)).map(|(_, value)| value);
+    let text = |name| get(name).and_then(Node::text);
+    if text("sensitive").and_then(|text| fields::boolean(text.trim())) == Some(true) {
+        keys.extend(text("key").map(|key| key.as_bytes().into()));
+    }
+    if let Some(Value::List(children)) = get("descriptors").map(|node| &node.value) {
+        children.iter().for_each(|child| find_sensitive(child, keys));
+    }
+}
+
+fn warn_of_idle_replaces(rules: &Rules, report: &mut Report) {
+    for domain in rules.domains.values() {
+        let mut all = Vec::new();
+        domain.root.collect(&mut all);
+        let limits = all.iter().flat_map(|rule| &rule.policy.limits);
+        let names: HashSet<&str> = limits.map(|limit| limit.name.as_str()).collect();
+        let replaced =
+            all.iter().flat_map(|rule| rule.policy.replaces.iter().map(move |name| (rule, name)));
+        for (rule, name) in replaced.filter(|(_, name)| !names.contains(name.as_str())).take(20) {
+            let close = closest(name, names.iter().copied());
+            let hint = close.map(|close| format!("; did you mean `{close}`?")).unwrap_or_default();
+            let message = format!(
+                "`replaces` names `{}`, but no limit of the domain is called that{hint}",
+                name.escape_debug()
+            );
+            report.add(false, rule.place.clone(), 0, message);
+        }
+    }
+}

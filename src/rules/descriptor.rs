@@ -1,0 +1,211 @@
+//! Reads descriptors into the tree.
+
+use std::{
+    net::IpAddr,
+    sync::{Arc, OnceLock},
+};
+
+use ipnet::IpNet;
+
+use super::{
+    Level, Rule, Rules,
+    fields::{Field, Fields},
+    limit::Scope,
+    metadata, printable,
+    tree::{self, Branch, Children, Wild},
+    yaml::Node,
+};
+use crate::telemetry::series::Name;
+
+pub const FIELDS: [&str; 17] = [
+    "key",
+    "value",
+    "cidr",
+    "rate_limit",
+    "rate_limits",
+    "descriptors",
+    "shadow_mode",
+    "quota_mode",
+    "detailed_metric",
+    "value_to_metric",
+    "share_threshold",
+    "metadata",
+    "combine",
+    "defaults",
+    "scale",
+    "sensitive",
+    "hide_headers",
+];
+/// Each pattern is compared with this many before it, which keeps huge files quick to load.
+const PATTERNS_COMPARED: usize = 256;
+
+pub(super) struct Parent<'a> {
+    pub rules: &'a Rules,
+    pub domain: &'a Arc<str>,
+    pub levels: &'a [Arc<Level>],
+}
+
+/// Which values a descriptor is for.
+#[derive(Clone, Copy)]
+enum Selector<'a> {
+    Any,
+    Exact(&'a str),
+    Pattern(&'a str),
+    Range(IpNet),
+}
+
+pub(super) fn add_all<'a>(
+    nodes: &'a [Node<'a>],
+    scope: &Scope<'a>,
+    parent: &Parent,
+    children: &mut Children,
+) {
+    for node in nodes {
+        add(node, scope, parent, children);
+    }
+}
+
+fn add<'a>(
+    source: &'a Node<'a>,
+    scope: &Scope<'a>,
+    parent: &Parent,
+    siblings: &mut Children,
+) -> Option<()> {
+    let reader = scope.reader;
+    let fields = reader.fields(source, "a descriptor", &FIELDS)?;
+    let key = fields
+        .text("key")
+        .or_else(|| reader.error(source, "the descriptor's `key` is missing or empty"))?;
+    if key.contains('*') {
+        reader.warn(
+            source,
+            "`*` is a pattern only in a `value`, so this rule can never match another key",
+        );
+    }
+    let selector = selector(&fields)?;
+    let shared = fields.flag("share_threshold");
+    if shared && matches!(selector, Selector::Any | Selector::Exact(_)) {
+        reader.reject(source, "`share_threshold` needs a `value` with `*` in it, or a `cidr`");
+    }
+    // Already acted on; read here to report a value that is no boolean.
+    fields.flag("sensitive");
+    let value = match selector {
+        Selector::Any => None,
+        Selector::Exact(value) => Some(parent.rules.show_value(key.as_bytes(), value.as_bytes())),
+        Selector::Pattern(pattern) => Some(printable(pattern.as_bytes())),
+        Selector::Range(range) => Some(range.to_string()),
+    };
+    let value_to_metric = fields.flag("value_to_metric");
+    let level = Arc::new(Level { key: printable(key.as_bytes()), value, value_to_metric, shared });
+    let levels = [parent.levels, std::slice::from_ref(&level)].concat();
+
+    let scope = scope.within(&fields);
+    let (policy, below) = (scope.policy(&fields), fields.list("descriptors"));
+    let metadata = fields.get("metadata").and_then(metadata::read);
+    let detailed_metric = fields.flag("detailed_metric");
+    let children = (!below.is_empty()).then(|| {
+        let mut children = Box::default();
+        add_all(below, &scope, &Parent { levels: &levels, ..*parent }, &mut children);
+        children
+    });
+    // A leaf with no limit is a rule too: it exempts what it matches.
+    let is_rule = below.is_empty() || policy.unlimited || !policy.limits.is_empty();
+    let rule = is_rule.then(|| Rule {
+        policy,
+        domain: parent.domain.clone(),
+        detailed: detailed_metric || levels.iter().any(|level| level.value_to_metric),
+        detailed_metric,
+        levels,
+        place: reader.place(source),
+        metadata,
+        series: OnceLock::new(),
+    });
+    let node = tree::Node { rule: rule.map(Box::new), children, line: source.line };
+
+    let branch = siblings.0.entry(key.as_bytes().into()).or_default();
+    let at = |line| if line == 0 { String::new() } else { format!(" at line {line}") };
+    if let Some(earlier) = covering(branch, selector) {
+        let (pattern, at) = (printable(&earlier.text), at(earlier.node.line));
+        reader.warn(
+            source,
+            format!("this rule can never match: the pattern `{pattern}`{at} takes all its values"),
+        );
+    }
+    if let Some(first) = insert(branch, selector, shared, node) {
+        let path = Name { domain: parent.domain.clone(), levels: vec![level.pair()] }.path();
+        reader
+            .reject(source, format!("duplicate descriptor `{path}`, already defined{}", at(first)));
+    } else if let (Selector::Pattern(pattern), Some(any)) = (selector, &branch.any)
+        && tree::matches(pattern.as_bytes(), b"")
+    {
+        let message = format!(
+            "the rule for the key alone{} can never match: this pattern takes all values",
+            at(any.line)
+        );
+        reader.warn(source, message);
+    }
+    Some(())
+}
+
+fn selector<'a>(fields: &Fields<'a>) -> Option<Selector<'a>> {
+    Some(match (fields.text("value"), fields.get("cidr")) {
+        (Some(_), Some(cidr)) => cidr.error("give `value` or `cidr`, not both")?,
+        (None, Some(cidr)) => Selector::Range(range(cidr)?),
+        (Some(value), None) if value.contains('*') => Selector::Pattern(value),
+        (Some(value), None) => Selector::Exact(value),
+        (None, None) => Selector::Any,
+    })
+}
+
+fn range(field: Field) -> Option<IpNet> {
+    let text = field.text()?.trim();
+    let range = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    let range = range.or_else(|| {
+        field.error(format!(
+            "`{}` is no address range such as 10.0.0.0/8 or 2001:db8::/32",
+            printable(text.as_bytes())
+        ))
+    })?;
+    // Addresses are matched in their IPv4 form where they have one.
+    match (range.addr().to_canonical(), range.prefix_len().checked_sub(96)) {
+        (address @ IpAddr::V4(_), Some(prefix)) => {
+            IpNet::new(address, prefix).ok().map(|range| range.trunc())
+        }
+        _ => Some(range.trunc()),
+    }
+}
+
+/// An earlier pattern that leaves `selector` nothing to match.
+fn covering<'b>(branch: &'b Branch, selector: Selector) -> Option<&'b Wild> {
+    // Only a `*` can match a `*`, so a pattern that matches another's text matches its values.
+    let text = match selector {
+        Selector::Pattern(pattern) => pattern.as_bytes(),
+        Selector::Any => b"",
+        Selector::Exact(_) | Selector::Range(_) => return None,
+    };
+    let mut earlier = branch.patterns.iter().take(PATTERNS_COMPARED);
+    earlier.find(|earlier| *earlier.text != *text && tree::matches(&earlier.text, text))
+}
+
+/// If the place is taken, returns the line of what took it.
+fn insert(branch: &mut Branch, selector: Selector, shared: bool, node: tree::Node) -> Option<u32> {
+    let wild = |text: &str, node| Wild { text: text.as_bytes().into(), shared, node };
+    match selector {
+        Selector::Any => branch.any.replace(node).map(|first| first.line),
+        Selector::Exact(value) => {
+            branch.exact.insert(value.as_bytes().into(), node).map(|first| first.line)
+        }
+        Selector::Range(range) => {
+            if let Err(at) = branch.prefixes.binary_search_by(|other| range.prefix_len().cmp(other))
+            {
+                branch.prefixes.insert(at, range.prefix_len());
+            }
+            branch.ranges.insert(range, wild(&range.to_string(), node)).map(|first| first.node.line)
+        }
+        Selector::Pattern(pattern) => {
+            let first = branch.pattern_lines.insert(pattern.into(), node.line);
+            branch.patterns.push(wild(pattern, node));
+            first
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! Rule files, and the matching of descriptors against them.
+//!
+//! `files` finds and reads the sources, `yaml` parses each into a tree with line numbers, and
+//! `build` turns those into [`Rules`], which never change: a reload swaps them whole.
+
+mod build;
+mod controller;
+mod descriptor;
+mod explain;
+mod fields;
+pub mod files;
+mod limit;
+mod metadata;
+mod problem;
+mod resolve;
+mod response;
+#[cfg(test)]
+pub mod tests;
+mod text;
+mod tree;
+mod yaml;
+
+use std::sync::{Arc, OnceLock};
+
+pub use build::{Source, load};
+use bytes::Bytes;
+pub use controller::{Controller, Signal};
+use foldhash::{HashMap, HashSet};
+pub use problem::Report;
+pub use resolve::Resolved;
+pub use response::{Headers, Response};
+
+use crate::{
+    limiter::{Policy, Unit},
+    telemetry::series::{Name, Series},
+};
+
+pub struct Request {
+    pub domain: String,
+    pub descriptors: Vec<Descriptor>,
+    /// For descriptors that name none; 0 means 1.
+    pub hits: u32,
+}
+
+#[derive(Clone, Default)]
+pub struct Descriptor {
+    pub entries: Vec<Entry>,
+    pub limit: Option<Override>,
+    pub hits: Option<u64>,
+    pub refund: bool,
+}
+
+/// Raw bytes: a value is whatever an end user put in a header.
+#[derive(Clone)]
+pub struct Entry {
+    pub key: Bytes,
+    pub value: Bytes,
+}
+
+/// A limit that the caller brings.
+#[derive(Clone, Copy)]
+pub struct Override {
+    pub rate: u32,
+    pub unit: Unit,
+    pub multiplier: u32,
+}
+
+/// Settings that change what rule files mean.
+#[derive(Clone, Copy, Default)]
+pub struct Options {
+    /// Several files may add to one domain.
+    pub merge_domains: bool,
+    /// A fixed window of months follows the calendar unless it says otherwise.
+    pub calendar_months: bool,
+    /// A fixed window with room is not charged for a refused request, unless it says otherwise.
+    pub spare_passing_limits: bool,
+}
+
+#[derive(Default)]
+pub struct Rules {
+    domains: HashMap<String, Domain>,
+    /// Keys whose values are never shown. One `sensitive` covers the key wherever it appears.
+    sensitive: HashSet<Box<[u8]>>,
+    pub controllers: Vec<Controller>,
+    options: Options,
+}
+
+pub struct Domain {
+    pub name: Arc<str>,
+    pub response: Response,
+    root: tree::Children,
+    place: Place,
+}
+
+/// Where something was written.
+#[derive(Clone)]
+pub struct Place {
+    pub file: Arc<str>,
+    /// 0 in a source that has no lines.
+    pub line: u32,
+}
+
+impl std::fmt::Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.line {
+            0 => f.write_str(&self.file),
+            line => write!(f, "{}:{line}", self.file),
+        }
+    }
+}
+
+/// A descriptor of the rules at which matching can end.
+pub struct Rule {
+    pub policy: Policy,
+    pub domain: Arc<str>,
+    levels: Vec<Arc<Level>>,
+    pub place: Place,
+    pub metadata: Option<prost_types::Struct>,
+    /// Whether some level shows the request's own value in metrics.
+    pub detailed: bool,
+    detailed_metric: bool,
+    /// Its counters, once it has any.
+    pub series: OnceLock<Arc<Series>>,
+}
+
+/// One step on the way to a rule.
+struct Level {
+    key: String,
+    /// As it may be shown.
+    value: Option<String>,
+    value_to_metric: bool,
+    shared: bool,
+}
+
+impl Level {
+    fn pair(&self) -> (String, Option<String>) {
+        (self.key.clone(), self.value.clone())
+    }
+}
+
+impl Rule {
+    pub fn name(&self) -> Name {
+        Name {
+            domain: self.domain.clone(),
+            levels: self.levels.iter().map(|level| level.pair()).collect(),
+        }
+    }
+}
+
+/// The longest value that is shown whole.
+const MOST_SHOWN: usize = 128;
+
+fn short_hash(value: &[u8]) -> String {
+    format!("#{}", &blake3::hash(value).to_hex()[..8])
+}
+
+/// A value as text of a bounded length, with what is not printable spelled out.
+fn printable(value: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in value[..value.len().min(MOST_SHOWN)].utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            if letter.is_control() {
+                text.extend(letter.escape_default())
+            } else {
+                text.push(letter)
+            }
+        }
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    if value.len() > MOST_SHOWN {
+        text += &format!("...{}", short_hash(value));
+    }
+    text
+}
+
+impl Rules {
+    pub fn domain(&self, name: &str) -> Option<&Domain> {
+        self.domains.get(name)
+    }
+
+    /// By name.
+    pub fn domains(&self) -> Vec<&Domain> {
+        let mut domains: Vec<_> = self.domains.values().collect();
+        domains.sort_by_key(|domain| &domain.name);
+        domains
+    }
+
+    /// Every rule, by domain and then as written.
+    pub fn all(&self) -> Vec<&Rule> {
+        let mut rules = Vec::new();
+        for domain in self.domains() {
+            let start = rules.len();
+            domain.root.collect(&mut rules);
+            rules[start..].sort_by_key(|rule| (&rule.place.file, rule.place.line));
+        }
+        rules
+    }
+
+    pub fn is_sensitive(&self, key: &[u8]) -> bool {
+        self.sensitive.contains(key)
+    }
+
+    /// The value of `key`, fit for a log, a label or a page.
+    pub fn show_value(&self, key: &[u8], value: &[u8]) -> String {
+        if self.is_sensitive(key) { short_hash(value) } else { printable(value) }
+    }
+
+    /// A descriptor as `key=value,key=value`, fit for a log or a page.
+    pub fn show(&self, entries: &[Entry]) -> String {
+        let show = |Entry { key, value }: &Entry| {
+            format!("{}={}", printable(key), self.show_value(key, value))
+        };
+        entries.iter().map(show).collect::<Vec<_>>().join(",")
+    }
+
+    /// A request's domain, fit for a log or a page.
+    pub fn show_domain(name: &str) -> String {
+        printable(name.as_bytes())
+    }
+}

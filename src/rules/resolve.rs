@@ -1,0 +1,122 @@
+//! From a request's descriptors to the limits that apply.
+
+use std::borrow::Cow;
+
+use jiff::tz::TimeZone;
+use smallvec::SmallVec;
+
+use super::{Descriptor, Domain, Entry, Override, Request, Rule, Rules, printable, tree::Counted};
+use crate::{
+    limiter::{Algorithm, Calendar, Demand, Limit, Policy, Unit},
+    store::key::Digest,
+    telemetry::series::Name,
+};
+
+pub struct Resolved<'r> {
+    /// `None` if the request's domain is unknown.
+    pub domain: Option<&'r Domain>,
+    /// These two have one item for each descriptor.
+    pub demands: SmallVec<[Demand<'r>; 1]>,
+    pub rules: SmallVec<[Option<&'r Rule>; 4]>,
+}
+
+impl Domain {
+    /// The rule reached by the last entry, and the digest of what is counted under it.
+    fn find(&self, entries: &[Entry]) -> Option<(&Rule, u128)> {
+        let mut digest = Digest::default();
+        digest.push(self.name.as_bytes());
+        let (mut children, mut rule) = (Some(&self.root), None);
+        for entry in entries {
+            let (node, counted) = children?.find(entry)?;
+            digest.push(&entry.key);
+            match counted {
+                Counted::Itself => digest.push(&entry.value),
+                Counted::Address(address) => digest.push(address.to_string().as_bytes()),
+                Counted::Pattern(pattern) => digest.push_pattern(pattern),
+            };
+            (children, rule) = (node.children.as_deref(), node.rule.as_deref());
+        }
+        Some((rule?, digest.finish()))
+    }
+}
+
+impl Rules {
+    pub fn resolve(&self, request: &Request) -> Resolved<'_> {
+        let domain = self.domain(&request.domain);
+        let mut resolved = Resolved { domain, demands: SmallVec::new(), rules: SmallVec::new() };
+        for descriptor in &request.descriptors {
+            let found = domain.and_then(|domain| domain.find(&descriptor.entries));
+            let rule = found.map(|(rule, _)| rule);
+            let (policy, identity) = match (descriptor.limit, found) {
+                (Some(own), _) if domain.is_some() => {
+                    (Cow::Owned(self.overridden(own, rule)), identity(&request.domain, descriptor))
+                }
+                (_, Some((rule, identity))) => (Cow::Borrowed(&rule.policy), identity),
+                _ => (Cow::default(), 0),
+            };
+            let hits = descriptor.hits.unwrap_or(request.hits.max(1).into());
+            resolved.demands.push(Demand { identity, policy, hits, refund: descriptor.refund });
+            resolved.rules.push(rule);
+        }
+        resolved
+    }
+
+    /// The caller's size and window, counted in the way of the rule's first limit.
+    fn overridden(&self, own: Override, rule: Option<&Rule>) -> Policy {
+        let rate = f64::from(own.rate);
+        let model = rule.and_then(|rule| rule.policy.limits.first());
+        let mut limit = match model {
+            Some(model) => Limit {
+                name: String::new(),
+                rate,
+                burst: rate,
+                unit: own.unit,
+                factor: None,
+                ..model.clone()
+            },
+            None => Limit::new(rate, own.unit, self.options.default_charge(Algorithm::FixedWindow)),
+        };
+        limit.multiplier = own.multiplier.clamp(1, own.unit.most() as u32);
+        if model
+            .is_none_or(|model| (model.unit, model.multiplier) != (limit.unit, limit.multiplier))
+        {
+            let months = self.options.calendar_months && own.unit == Unit::Month;
+            let by_default =
+                (months && limit.algorithm == Algorithm::FixedWindow).then_some(TimeZone::UTC);
+            let zone = limit.calendar.as_ref().map(|calendar| calendar.time_zone()).or(by_default);
+            limit.calendar =
+                zone.and_then(|zone| Calendar::new(zone, limit.unit, limit.multiplier));
+        }
+        limit.identify(&[]);
+        let hide_headers = rule.is_some_and(|rule| rule.policy.hide_headers);
+        Policy { limits: vec![limit], hide_headers, ..Policy::default() }
+    }
+
+    /// The name of a series that shows the request's own values: those that `rule` asks for, or
+    /// all of them if there is none.
+    pub fn detailed_name(&self, domain: &Domain, rule: Option<&Rule>, entries: &[Entry]) -> Name {
+        let level = |(depth, Entry { key, value }): (usize, &Entry)| match rule
+            .map(|rule| (rule, &rule.levels[depth]))
+        {
+            Some((rule, level))
+                if level.shared || !(rule.detailed_metric || level.value_to_metric) =>
+            {
+                level.pair()
+            }
+            _ => (printable(key), (!value.is_empty()).then(|| self.show_value(key, value))),
+        };
+        Name {
+            domain: domain.name.clone(),
+            levels: entries.iter().enumerate().map(level).collect(),
+        }
+    }
+}
+
+fn identity(domain: &str, descriptor: &Descriptor) -> u128 {
+    let mut digest = Digest::default();
+    digest.push(domain.as_bytes());
+    for Entry { key, value } in &descriptor.entries {
+        digest.push(key).push(value);
+    }
+    digest.finish()
+}

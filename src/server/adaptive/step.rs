@@ -1,0 +1,123 @@
+//! One step of a controller: from its signals' values to its next factor.
+
+use serde::{Deserialize, Serialize};
+
+use crate::rules::{Controller, Signal};
+
+/// Smaller changes are not made.
+const LEAST_CHANGE: f64 = 0.05;
+/// A high signal whose excess has shrunk to this part of the last one is taken to be recovering.
+const RECOVERING: f64 = 0.9;
+
+/// What replicas share. Part of stored format 1, as JSON.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct State {
+    pub factor: f64,
+    /// Why the factor last changed.
+    pub reason: String,
+    /// How far the worst signal was above its threshold at the last step, as a part of it.
+    excess: f64,
+    /// Steps in a row at which a signal had no value.
+    missed: u32,
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self { factor: 1.0, reason: "no change yet".into(), excess: 0.0, missed: 0 }
+    }
+}
+
+impl State {
+    /// `values` has each signal's value, or why it has none.
+    pub fn step(&self, controller: &Controller, values: &[Result<f64, String>]) -> Self {
+        let signals = || controller.signals.iter().zip(values);
+        let present =
+            || signals().filter_map(|(signal, value)| Some((signal, *value.as_ref().ok()?)));
+        let excess = |(signal, value): (&Signal, f64)| {
+            ((value - signal.high) / signal.high.abs().max(1e-9)).min(1e18)
+        };
+        let high = present()
+            .filter(|(signal, value)| *value > signal.high)
+            .max_by(|a, b| excess(*a).total_cmp(&excess(*b)));
+        let missing = signals().find_map(|(signal, value)| Some((signal, value.as_ref().err()?)));
+
+        let mut next = Self { excess: high.map_or(0.0, excess), missed: 0, ..self.clone() };
+        let (wanted, reason) = match (high, missing) {
+            // A rate over a range lags. Cutting again while it falls would overshoot.
+            (Some(_), _) if next.excess < self.excess * RECOVERING => return next,
+            (Some((Signal { name, high, .. }, value)), _) => (
+                self.factor * (1.0 - controller.decrease),
+                format!("{name} is {value:.4}, above {high}"),
+            ),
+            (None, Some((signal, cause))) => {
+                // One failed query must not lift the limits from a backend that is still weak.
+                next.missed = self.missed.saturating_add(1);
+                if controller.interval * next.missed >= controller.stale_after && self.factor != 1.0
+                {
+                    (next.factor, next.reason) =
+                        (1.0, format!("{} has no value: {cause}", signal.name));
+                }
+                return next;
+            }
+            (None, None) if present().all(|(signal, value)| value <= signal.low) => {
+                (self.factor * (1.0 + controller.increase), "every signal is low".into())
+            }
+            (None, None) => return next,
+        };
+        let wanted = wanted.clamp(controller.floor, controller.ceiling);
+        if (wanted / self.factor - 1.0).abs() > LEAST_CHANGE - 1e-9 {
+            (next.factor, next.reason) = (wanted, reason);
+        }
+        next
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::tests::rules;
+
+    /// The factor after each step, in percent. NaN stands for a missing value.
+    fn factors(steps: &[[f64; 2]]) -> Vec<u32> {
+        let rules = rules(
+            "{domain: d, controllers: [{name: c, prometheus: 'http://p', interval: 10s, stale_after: 20s, signals: [
+              {query: errors, low: 0.01, high: 0.05}, {query: latency, low: 100, high: 200}]}]}",
+        );
+        let step = |state: &mut State, values: &[f64; 2]| {
+            let values =
+                values.map(|value| if value.is_nan() { Err("gone".into()) } else { Ok(value) });
+            *state = state.step(&rules.controllers[0], &values);
+            Some((state.factor * 100.0).round() as u32)
+        };
+        steps.iter().scan(State::default(), step).collect()
+    }
+
+    #[test]
+    fn any_high_signal_cuts_and_only_all_low_ones_raise() {
+        assert_eq!(
+            factors(&[[0.0, 300.0], [0.5, 0.0], [0.0, 150.0], [0.0, 50.0]]),
+            [75, 56, 56, 59]
+        );
+    }
+
+    #[test]
+    fn the_factor_stops_within_five_percent_of_its_floor_and_ceiling() {
+        assert_eq!(factors(&[[1.0, 0.0]; 20])[19], 10);
+        assert_eq!(factors(&[[0.0, 0.0]; 40])[39], 198);
+    }
+
+    #[test]
+    fn a_high_signal_that_is_falling_is_given_time() {
+        assert_eq!(factors(&[[0.4, 0.0], [0.3, 0.0], [0.2, 0.0], [0.2, 0.0]]), [75, 75, 75, 56]);
+    }
+
+    #[test]
+    fn without_a_signal_it_holds_and_then_returns_to_one() {
+        let gone = [f64::NAN, 0.0];
+        assert_eq!(
+            factors(&[[1.0, 0.0], gone, gone, gone, [f64::NAN, 300.0]]),
+            [75, 75, 100, 100, 75]
+        );
+    }
+}

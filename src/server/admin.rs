@@ -1,0 +1,224 @@
+//! The routes of the admin port, and who may use them.
+
+use std::{fmt::Write, net::IpAddr, sync::Arc, time::Duration};
+
+use axum::{
+    Json, Router,
+    body::Bytes,
+    extract::{DefaultBodyLimit, State},
+    http::{HeaderMap, StatusCode, header, uri::Authority},
+    response::{Html, IntoResponse, Response},
+    routing::{get, post},
+};
+use serde::{Deserialize, Serialize};
+use subtle::ConstantTimeEq;
+
+use super::{
+    App,
+    http::{MOST_JSON_BYTES, aside, failure, parse},
+    status,
+};
+use crate::{
+    limiter::{Call, Plan, Reading},
+    rules::{Request, Rules},
+    store::{self, Source},
+};
+
+type Refusal = (StatusCode, String);
+
+struct Admin {
+    app: Arc<App>,
+    token: Option<String>,
+    on_loopback: bool,
+}
+
+pub(super) fn routes(app: Arc<App>, token: Option<String>, on_loopback: bool) -> Router {
+    let script = [(header::CONTENT_TYPE, "text/javascript; charset=utf-8")];
+    Router::new()
+        .route("/", get(page))
+        .route("/status.js", get((script, include_str!("status.js"))))
+        .route("/rlconfig", get(rlconfig))
+        .route("/stats", get(stats))
+        .route("/api/status", get(snapshot))
+        .route("/api/usage", post(usage))
+        .route("/api/reset", post(reset))
+        .layer(DefaultBodyLimit::max(MOST_JSON_BYTES))
+        .with_state(Arc::new(Admin { app, token, on_loopback }))
+}
+
+impl Admin {
+    fn check_token(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let Some(token) = &self.token else {
+            return Err((
+                StatusCode::FORBIDDEN,
+                "this needs a token, and the server has none: set WEIR_ADMIN_TOKEN\n".into(),
+            ));
+        };
+        let given = headers
+            .get(header::AUTHORIZATION)
+            .and_then(|value| value.as_bytes().split_at_checked(7));
+        let given = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
+        match given.is_some_and(|(_, given)| given.ct_eq(token.as_bytes()).into()) {
+            true => Ok(()),
+            false => {
+                Err((StatusCode::UNAUTHORIZED, "the admin token is missing or wrong\n".into()))
+            }
+        }
+    }
+
+    /// Whether the caller may see descriptor values. The host counts too, since a web page can
+    /// point a name of its own at loopback.
+    fn check_sight(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let host =
+            headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let local = host.is_some_and(|host| {
+            let host = host.host().trim_matches(['[', ']']);
+            host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+        });
+        if self.on_loopback && local { Ok(()) } else { self.check_token(headers) }
+    }
+}
+
+async fn page() -> impl IntoResponse {
+    let policy = "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'unsafe-inline'; \
+        img-src data:; frame-ancestors 'none'";
+    ([(header::CONTENT_SECURITY_POLICY, policy)], Html(include_str!("status.html")))
+}
+
+async fn snapshot(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Response {
+    let values = admin.check_sight(&headers).is_ok();
+    aside(move || Json(status::snapshot(&admin.app, values))).await
+}
+
+async fn stats(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Response {
+    let values = admin.check_sight(&headers).is_ok();
+    aside(move || admin.app.service.recorder.series.stats(values)).await
+}
+
+async fn rlconfig(State(admin): State<Arc<Admin>>) -> Response {
+    let rules = admin.app.service.rules().unwrap_or_default();
+    aside(move || {
+        let mut text = String::new();
+        for rule in rules.all() {
+            let (name, policy) = (rule.name().dotted(), &rule.policy);
+            let modes = format!("shadow_mode: {}, quota_mode: {}", policy.shadow, policy.quota);
+            for limit in &policy.limits {
+                let (unit, algorithm) = (limit.unit.name().to_uppercase(), limit.algorithm.name());
+                _ = write!(text, "{name}: unit={unit} requests_per_unit={}, {modes}", limit.rate);
+                _ = writeln!(
+                    text,
+                    ", algorithm: {algorithm}, unit_multiplier: {}",
+                    limit.multiplier
+                );
+            }
+            if policy.unlimited {
+                _ = writeln!(
+                    text,
+                    "{name}: unit=UNKNOWN requests_per_unit=0, {modes}, unlimited: true"
+                );
+            }
+        }
+        text
+    })
+    .await
+}
+
+/// The answer of `/api/usage` and `/api/reset`.
+#[derive(Serialize, Deserialize)]
+pub struct Usage {
+    /// `fallback` if Redis was away, and the numbers are this replica's estimate.
+    pub source: String,
+    pub descriptors: Vec<DescriptorUsage>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct DescriptorUsage {
+    pub descriptor: String,
+    /// The rule's file and line, or else `mismatch`.
+    pub rule: Option<String>,
+    pub mismatch: Option<String>,
+    pub limits: Vec<LimitUsage>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LimitUsage {
+    pub limit: String,
+    pub used: u64,
+    pub remaining: u64,
+    pub reset_seconds: u64,
+}
+
+async fn usage(
+    State(admin): State<Arc<Admin>>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<Json<Usage>, Refusal> {
+    admin.check_sight(&headers)?;
+    let (rules, request) = read(&admin.app, &body)?;
+    Ok(Json(run(&admin.app, &rules, &request, |plan| plan.peek()).await))
+}
+
+/// Answers with the usage that was forgotten.
+async fn reset(
+    State(admin): State<Arc<Admin>>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<Json<Usage>, Refusal> {
+    admin.check_token(&headers)?;
+    let (rules, request) = read(&admin.app, &body)?;
+    let without_redis = |usage: &Usage| usage.source == Source::Fallback.name();
+    let before = run(&admin.app, &rules, &request, |plan| plan.peek()).await;
+    if without_redis(&before)
+        || without_redis(&run(&admin.app, &rules, &request, |plan| plan.reset()).await)
+    {
+        return Err((StatusCode::SERVICE_UNAVAILABLE, "Redis did not answer; try again\n".into()));
+    }
+    for reset in before.descriptors.iter().filter(|usage| !usage.limits.is_empty()) {
+        tracing::warn!(
+            domain = Rules::show_domain(&request.domain),
+            descriptor = reset.descriptor,
+            "usage was reset"
+        );
+    }
+    Ok(Json(before))
+}
+
+fn read(app: &App, body: &[u8]) -> Result<(Arc<Rules>, Request), Refusal> {
+    Ok((
+        app.service.rules().map_err(failure)?,
+        parse(body).and_then(Request::try_from).map_err(failure)?,
+    ))
+}
+
+/// Takes each descriptor alone, so that none replaces another's limit.
+async fn run(app: &App, rules: &Rules, request: &Request, purpose: fn(Plan) -> Plan) -> Usage {
+    let resolved = rules.resolve(request);
+    let (mut source, mut descriptors) = (Source::None, Vec::new());
+    for ((demand, rule), descriptor) in
+        resolved.demands.chunks(1).zip(&resolved.rules).zip(&request.descriptors)
+    {
+        let call = Call { now: store::now(), patience: None, all_quotas: false };
+        let plan = purpose(Plan::new(demand, call));
+        let decision =
+            plan.conclude(&app.service.store.decide(&plan.items, call.now, Duration::MAX).await);
+        source = source.max(decision.source);
+        let limit = |reading: &Reading| LimitUsage {
+            limit: reading.limit.to_string(),
+            used: reading.before,
+            remaining: reading.remaining,
+            reset_seconds: reading.reset_seconds(),
+        };
+        descriptors.push(DescriptorUsage {
+            descriptor: rules.show(&descriptor.entries),
+            rule: rule.map(|rule| rule.place.to_string()),
+            mismatch: rules.mismatch(&request.domain, &descriptor.entries),
+            limits: decision
+                .statuses
+                .iter()
+                .flat_map(|status| &status.readings)
+                .map(limit)
+                .collect(),
+        });
+    }
+    Usage { source: source.name().into(), descriptors }
+}

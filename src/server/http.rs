@@ -1,0 +1,113 @@
+//! The routes of the HTTP port.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    body::Bytes,
+    extract::{DefaultBodyLimit, State},
+    http::{HeaderMap, StatusCode, Uri, header::CONTENT_TYPE},
+    response::{IntoResponse, Response},
+    routing::{get, post},
+};
+use metrics::gauge;
+use tonic::Status;
+
+use super::{
+    App,
+    wire::{self, rate_limit_response::Code},
+};
+use crate::telemetry::metrics::{label, write_family};
+
+/// JSON is built into a tree many times its size, and does not come through Envoy.
+pub const MOST_JSON_BYTES: usize = 4 << 20;
+
+pub fn routes(app: Arc<App>) -> Router {
+    Router::new()
+        .route("/healthcheck", get(health))
+        .route("/json", post(json))
+        .route("/metrics", get(metrics))
+        .layer(DefaultBodyLimit::max(MOST_JSON_BYTES))
+        .with_state(app)
+}
+
+/// For the listener of `PROMETHEUS_ADDR`. The path is compared as text, not read as a pattern.
+pub fn metrics_only(app: Arc<App>, path: String) -> Router {
+    let serve =
+        async |State((app, path)): State<(Arc<App>, String)>, uri: Uri| match uri.path() == path {
+            true => metrics(State(app)).await,
+            false => StatusCode::NOT_FOUND.into_response(),
+        };
+    Router::new().fallback(serve).with_state((app, path))
+}
+
+async fn health(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
+    app.health
+        .trouble(&app.service)
+        .map_or((StatusCode::OK, "OK"), |why| (StatusCode::SERVICE_UNAVAILABLE, why))
+}
+
+pub fn parse(body: &[u8]) -> Result<wire::RateLimitRequest, Status> {
+    wire::request_from_text(body)
+        .map_err(|error| Status::invalid_argument(format!("not a RateLimitRequest: {error}")))
+}
+
+pub fn failure(status: Status) -> (StatusCode, String) {
+    let unavailable = status.code() == tonic::Code::Unavailable;
+    let code = if unavailable { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::BAD_REQUEST };
+    (code, format!("{}\n", status.message()))
+}
+
+async fn json(
+    State(app): State<Arc<App>>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<Response, (StatusCode, String)> {
+    let response = app.service.answer(parse(&body), &headers).await.map_err(failure)?;
+    let code = if response.overall_code() == Code::OverLimit {
+        StatusCode::TOO_MANY_REQUESTS
+    } else {
+        StatusCode::OK
+    };
+    let text = wire::to_json("RateLimitResponse", &response);
+    let text = text.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+    Ok((code, [(CONTENT_TYPE, "application/json")], text).into_response())
+}
+
+/// Builds a response on another thread: with many rules, it takes longer than a call may wait.
+pub async fn aside<R: IntoResponse>(build: impl FnOnce() -> R + Send + 'static) -> Response {
+    let built = tokio::task::spawn_blocking(|| build().into_response()).await;
+    built.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())
+}
+
+async fn metrics(State(app): State<Arc<App>>) -> Response {
+    aside(move || {
+        let store = &app.service.store;
+        gauge!("weir_local_keys").set(store.table().len() as f64);
+        gauge!("weir_replicas").set(store.shared().map_or(1, |shared| shared.replicas()));
+        let mut text = app.metrics.render();
+        app.service.recorder.series.write_metrics(&mut text);
+
+        let mut breakers = std::collections::BTreeMap::new();
+        for shard in store.shared().iter().flat_map(|shared| shared.shards()) {
+            *breakers.entry(label("shard", &shard.address)).or_insert(0) |= u8::from(!shard.up);
+        }
+        write_family(
+            &mut text,
+            ["weir_breaker_open", "gauge", "1 while a shard's keys are decided locally."],
+            breakers,
+        );
+        let factors = app
+            .controllers
+            .statuses()
+            .into_iter()
+            .map(|status| (label("controller", &status.name), status.factor));
+        write_family(
+            &mut text,
+            ["weir_adaptive_factor", "gauge", "What a controller multiplies its limits by."],
+            factors,
+        );
+        ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+    })
+    .await
+}

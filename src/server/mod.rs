@@ -1,0 +1,204 @@
+//! The running service: its listeners, its rules' source and its end. Wire types stop here.
+
+mod adaptive;
+pub mod admin;
+mod authority;
+pub mod dial;
+mod grpc;
+mod headers;
+mod health;
+mod http;
+mod insight;
+mod record;
+mod reload;
+mod respond;
+mod service;
+mod status;
+mod unary;
+pub mod wire;
+mod xds;
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use axum::serve::ListenerExt;
+use metrics_exporter_prometheus::PrometheusHandle;
+use parking_lot::Mutex;
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    signal::unix::{SignalKind, signal},
+    task::spawn_blocking,
+    time::{sleep, timeout},
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use self::{
+    reload::{Loaded, Watched},
+    service::Service,
+};
+use crate::{
+    rules::Report,
+    settings::{RuleSource, Settings},
+    store::{self, Memory, Shared, Store},
+    telemetry::{self, events::Events, trace::Tracer},
+};
+
+/// How long calls in flight may take once the listeners have closed.
+const FINISH_WITHIN: Duration = Duration::from_secs(20);
+const CHORE_PERIOD: Duration = Duration::from_millis(100);
+
+/// What the listeners and the background tasks share.
+struct App {
+    service: Arc<Service>,
+    health: health::Health,
+    controllers: adaptive::Controllers,
+    last_load: Mutex<Option<reload::Attempt>>,
+    metrics: PrometheusHandle,
+}
+
+/// A server whose rule files, if it has any, have been read.
+pub struct Server {
+    settings: Settings,
+    files: Option<(Watched, Option<Loaded>)>,
+}
+
+impl Server {
+    pub fn new(settings: Settings) -> Result<Self, Report> {
+        let files = match &settings.rules {
+            RuleSource::Files(location) => {
+                match Watched::open(location.clone(), settings.options) {
+                    (_, Some(Err(report))) if !settings.health.without_rules => return Err(report),
+                    files => Some(files),
+                }
+            }
+            RuleSource::Xds(_) => None,
+        };
+        Ok(Self { settings, files })
+    }
+
+    /// Serves until SIGTERM or SIGINT, then drains.
+    pub async fn run(self) -> Result<()> {
+        let Self { settings, files } = self;
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let hangup = signal(SignalKind::hangup())?;
+        let metrics = telemetry::metrics::install()?;
+        let events =
+            settings.events.map(|(path, sample)| Events::start(&path, sample)).transpose()?;
+        let tracer = spawn_blocking(|| settings.tracing.map(Tracer::start).transpose()).await??;
+        let store = match settings.store {
+            Some(shared) => Store::Shared(Shared::start(shared, settings.max_keys).await),
+            None => {
+                tracing::warn!(
+                    "no Redis is configured: counting in memory, for this process alone"
+                );
+                Store::Memory(Memory::new(settings.max_keys))
+            }
+        };
+        let recorder = record::Recorder::new(events);
+        let service = Arc::new(Service {
+            rules: None.into(),
+            store,
+            behaviour: settings.behaviour,
+            recorder,
+            tracer,
+        });
+        let app = Arc::new(App {
+            service: service.clone(),
+            health: health::Health::new(settings.health),
+            controllers: Default::default(),
+            last_load: Mutex::default(),
+            metrics,
+        });
+        if let Some((files, loaded)) = files {
+            loaded.map(|loaded| reload::apply(&app, loaded));
+            tokio::spawn(files.watch(app.clone(), hangup));
+        } else if let RuleSource::Xds(xds) = settings.rules {
+            tokio::spawn(xds::follow(app.clone(), *xds, settings.options));
+        }
+        app.health.publish(&service).await;
+        tokio::spawn(chores(app.clone()));
+
+        let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
+        let serve = async |address, purpose, routes: axum::Router| {
+            let listener = bind(address, purpose).await?;
+            let address = listener.local_addr()?;
+            let server =
+                axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), routes);
+            listeners
+                .spawn(server.with_graceful_shutdown(stop.clone().cancelled_owned()).into_future());
+            anyhow::Ok(address)
+        };
+        // Health comes last: once it answers, everything does.
+        let (socket, grpc) = grpc::Socket::bind(&settings.grpc.address).await?;
+        let server = grpc::Server::new(
+            service.clone(),
+            app.health.reporter.clone(),
+            settings.grpc,
+            stop.clone(),
+        )?;
+        listeners.spawn(server.run(socket));
+        if let Some((address, path)) = settings.prometheus {
+            serve(address, "PROMETHEUS_ADDR", http::metrics_only(app.clone(), path)).await?;
+        }
+        let routes =
+            admin::routes(app.clone(), settings.admin_token, settings.admin.ip().is_loopback());
+        let admin = serve(settings.admin, "the admin port", routes).await?;
+        let http = serve(settings.http, "HTTP", http::routes(app.clone())).await?;
+        tracing::info!(%grpc, %http, %admin, version = env!("CARGO_PKG_VERSION"), "listening");
+
+        // Load balancers need a while to notice a SIGTERM. Someone at a terminal does not.
+        let drain_time = tokio::select! {
+            _ = terminate.recv() => settings.drain_time,
+            _ = interrupt.recv() => Duration::ZERO,
+        };
+        tracing::info!("draining");
+        app.health.drain();
+        app.health.publish(&service).await;
+        sleep(drain_time).await;
+        stop.cancel();
+        listeners.close();
+        tokio::select! {
+            finished = timeout(FINISH_WITHIN, listeners.wait()) => if finished.is_err() {
+                tracing::warn!("closing connections that are still in use");
+            },
+            _ = interrupt.recv() => {}
+        }
+        if let Some(shared) = service.store.shared() {
+            shared.leave().await;
+        }
+        spawn_blocking(move || service.tracer.as_ref().map(Tracer::finish)).await?;
+        Ok(())
+    }
+}
+
+async fn bind(address: SocketAddr, purpose: &str) -> Result<TcpListener> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        // A whole fleet of Envoys may reconnect at once.
+        socket.listen(4096)
+    };
+    listen().with_context(|| format!("cannot listen for {purpose} on {address}"))
+}
+
+async fn chores(app: Arc<App>) {
+    let every = |round: u128, period: Duration| {
+        round.is_multiple_of(period.as_millis() / CHORE_PERIOD.as_millis())
+    };
+    for round in 1.. {
+        sleep(CHORE_PERIOD).await;
+        app.metrics.run_upkeep();
+        app.health.publish(&app.service).await;
+        if every(round, Duration::from_secs(1)) {
+            app.service.store.table().sweep(store::now());
+        }
+        if every(round, Duration::from_mins(5)) {
+            app.service.recorder.insight.start_period();
+        }
+        if every(round, Duration::from_hours(1)) {
+            app.service.recorder.series.drop_idle();
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! From a decision to metrics, events and the log.
+
+use std::{sync::Arc, time::Duration};
+
+use metrics::{Counter, Histogram, counter, histogram};
+use serde_json::json;
+
+use super::{insight::Insight, service::Decided};
+use crate::{
+    limiter::{Reading, Status},
+    rules::{Descriptor, Domain, Rule, Rules},
+    settings::Behaviour,
+    store::Source,
+    telemetry::{
+        events::Events,
+        log::Throttle,
+        series::{Count, Name, Registry, Series},
+    },
+};
+
+pub struct Recorder {
+    pub series: Registry,
+    pub insight: Insight,
+    events: Option<Events>,
+    requests: Counter,
+    errors: Counter,
+    time: Histogram,
+    /// By source, then by whether the call was refused.
+    decisions: [[Counter; 2]; Source::NAMES.len()],
+    /// By whether the domain is known.
+    unmatched: [Counter; 2],
+    debug_lines: Throttle,
+    error_lines: Throttle,
+}
+
+impl Recorder {
+    pub fn new(events: Option<Events>) -> Self {
+        let method = [("grpc_method", "ShouldRateLimit")];
+        // Dashboards expect this series. It stays at 0, as a failure of Redis fails no call.
+        counter!("ratelimit_service_should_rate_limit_error", "err_type" => "redis_error")
+            .increment(0);
+        Self {
+            series: Registry::default(),
+            insight: Insight::default(),
+            events,
+            requests: counter!("ratelimit_service_total_requests", &method),
+            errors: counter!("ratelimit_service_should_rate_limit_error", "err_type" => "service_error"),
+            time: histogram!("ratelimit_service_response_time_seconds", &method),
+            decisions: Source::NAMES.map(|source| {
+                ["ok", "over_limit"].map(|result| counter!("weir_decisions_total", "source" => source, "result" => result))
+            }),
+            unmatched: ["unknown_domain", "no_rule"].map(|reason| counter!("weir_unmatched_descriptors_total", "reason" => reason)),
+            debug_lines: Throttle::new(20),
+            error_lines: Throttle::new(1),
+        }
+    }
+
+    pub fn received(&self) {
+        self.requests.increment(1);
+    }
+
+    pub fn failed(&self, status: &tonic::Status) {
+        self.errors.increment(1);
+        if self.error_lines.allows() {
+            tracing::warn!(cause = status.message(), "answered a call with an error");
+        }
+    }
+
+    pub fn decided(&self, decided: Decided, behaviour: &Behaviour, took: Duration) {
+        let Decided { rules, request, resolved, decision } = decided;
+        self.time.record(took.as_secs_f64());
+        self.decisions[decision.source as usize][usize::from(decision.refused)].increment(1);
+        for ((status, descriptor), &rule) in
+            decision.statuses.iter().zip(&request.descriptors).zip(&resolved.rules)
+        {
+            match resolved.domain.filter(|_| rule.is_some() || descriptor.limit.is_some()) {
+                Some(domain) if !descriptor.refund => {
+                    let own = rule
+                        .map(|rule| rule.series.get_or_init(|| self.series.of_rule(rule.name())));
+                    own.inspect(|own| {
+                        own.add(if status.is_over() { Count::Refused } else { Count::Admitted }, 1)
+                    });
+                    let detailed = self.detailed(rules, domain, rule, descriptor);
+                    if let Some(series) = detailed.as_ref().or(own) {
+                        count(series, status, behaviour.near_ratio);
+                    }
+                    self.notice(decided, status, descriptor, rule, behaviour);
+                }
+                Some(_) => {}
+                None => {
+                    self.unmatched[usize::from(resolved.domain.is_some())].increment(1);
+                    self.insight.unmatched(&request.domain, &descriptor.entries);
+                }
+            }
+        }
+        if tracing::enabled!(tracing::Level::DEBUG) && self.debug_lines.allows() {
+            let descriptors: Vec<_> =
+                request.descriptors.iter().take(8).map(|own| rules.show(&own.entries)).collect();
+            let (domain, source) = (Rules::show_domain(&request.domain), decision.source.name());
+            tracing::debug!(domain, ?descriptors, refused = decision.refused, source, "decided");
+        }
+    }
+
+    /// The series named after a descriptor's values, if it is to have one. Past the cap, its hits
+    /// are pooled on the rule's own series, or on one for the domain.
+    fn detailed(
+        &self,
+        rules: &Rules,
+        domain: &Domain,
+        rule: Option<&Rule>,
+        descriptor: &Descriptor,
+    ) -> Option<Arc<Series>> {
+        let model = match descriptor.limit {
+            Some(_) => None,
+            None => Some(rule.filter(|rule| rule.detailed)?),
+        };
+        self.series.detailed(rules.detailed_name(domain, model, &descriptor.entries)).or_else(
+            || {
+                let pool =
+                    || Name { domain: domain.name.clone(), levels: vec![("(other)".into(), None)] };
+                rule.is_none().then(|| self.series.of_rule(pool()))
+            },
+        )
+    }
+
+    /// Notes a descriptor that is over its limit, or in overage.
+    fn notice(
+        &self,
+        decided: Decided,
+        status: &Status,
+        descriptor: &Descriptor,
+        rule: Option<&Rule>,
+        behaviour: &Behaviour,
+    ) {
+        let Some(reading) = status.shown().filter(|reading| reading.refused || reading.overage)
+        else {
+            return;
+        };
+        let Decided { rules, request, decision, .. } = decided;
+        let domain = || Rules::show_domain(&request.domain);
+        if reading.refused {
+            self.insight
+                .refused(status.demand.identity, || (domain(), rules.show(&descriptor.entries)));
+        }
+        let Some(events) = &self.events else { return };
+        events.emit(|| {
+            let event = match reading.refused {
+                false => "overage",
+                true if status.is_refused() && !behaviour.shadow => "over_limit",
+                true => "shadow",
+            };
+            json!({
+                "time": jiff::Timestamp::now().to_string(),
+                "event": event,
+                "domain": domain(),
+                "descriptor": rules.show(&descriptor.entries),
+                "rule": rule.map(|rule| rule.name().path()),
+                "limit": reading.limit.to_string(),
+                "hits": status.demand.hits,
+                "reset_seconds": reading.reset_seconds(),
+                "source": decision.source.name(),
+            })
+        });
+    }
+}
+
+/// Splits a descriptor's hits as envoyproxy/ratelimit does.
+fn count(series: &Series, status: &Status, near_ratio: f64) {
+    let Some(&Reading { limit, allowance, before, refused, overage, .. }) = status.shown() else {
+        if status.demand.policy.unlimited {
+            series.add(Count::Total, status.demand.hits);
+            series.add(Count::Within, status.demand.hits);
+        }
+        return;
+    };
+    let hits = status.demand.hits.saturating_mul(limit.cost);
+    let (after, near) = (before.saturating_add(hits), (allowance as f64 * near_ratio) as u64);
+    let beyond = after.saturating_sub(allowance.max(before));
+    series.add(Count::Total, hits);
+    if !refused {
+        series.add(Count::Within, hits);
+        series.add(Count::Near, after.saturating_sub(near.max(before)));
+        series.add(Count::Overage, if overage { beyond } else { 0 });
+        return;
+    }
+    // A call can be refused with room left: for its turn, or because Redis is away.
+    let over = if beyond > 0 { beyond } else { hits };
+    series.add(Count::Over, over);
+    series.add(Count::Near, allowance.saturating_sub(near.max(before)).min(hits - over));
+    series.add(Count::Shadow, if status.demand.policy.shadow { over } else { 0 });
+}

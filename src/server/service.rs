@@ -1,0 +1,143 @@
+//! The way of one call, whichever protocol brought it.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use arc_swap::ArcSwapOption;
+use http::HeaderMap;
+use opentelemetry::{KeyValue, trace::Span};
+use tonic::Status;
+
+use super::{
+    record::Recorder,
+    respond::respond,
+    wire::{RateLimitRequest, RateLimitResponse},
+};
+use crate::{
+    limiter::{Call, Decision, Plan},
+    rules::{Request, Resolved, Rules},
+    settings::Behaviour,
+    store::{self, Store},
+    telemetry::trace::Tracer,
+};
+
+/// The most of a caller's time that is kept back for the answer to reach it.
+const RESERVE: Duration = Duration::from_millis(20);
+
+pub struct Service {
+    /// Empty until the first rules have loaded.
+    pub rules: ArcSwapOption<Rules>,
+    pub store: Store,
+    pub behaviour: Behaviour,
+    pub recorder: Recorder,
+    pub tracer: Option<Tracer>,
+}
+
+impl Service {
+    pub fn rules(&self) -> Result<Arc<Rules>, Status> {
+        self.rules.load_full().ok_or_else(|| Status::unavailable("no rules have loaded yet"))
+    }
+
+    /// Takes a request that could not be read too, so that it is counted.
+    pub async fn answer(
+        &self,
+        request: Result<RateLimitRequest, Status>,
+        headers: &HeaderMap,
+    ) -> Result<RateLimitResponse, Status> {
+        let started = Instant::now();
+        let mut span = self.tracer.as_ref().map(|tracer| Box::new(tracer.span(headers)));
+        self.recorder.received();
+        let (rules, request) = match request
+            .and_then(Request::try_from)
+            .and_then(|request| Ok((self.rules()?, request)))
+        {
+            Ok(ready) => ready,
+            Err(status) => {
+                self.recorder.failed(&status);
+                span.iter_mut().for_each(|span| {
+                    span.set_status(opentelemetry::trace::Status::error(
+                        status.message().to_owned(),
+                    ))
+                });
+                return Err(status);
+            }
+        };
+
+        let spare = headers
+            .get("grpc-timeout")
+            .and_then(|text| grpc_timeout(text.as_bytes()))
+            .map(spare_time);
+        let call =
+            Call { now: store::now(), patience: spare, all_quotas: self.behaviour.all_quotas };
+        let resolved = rules.resolve(&request);
+        let plan = Plan::new(&resolved.demands, call);
+        let outcome =
+            self.store.decide(&plan.items, call.now, spare.unwrap_or(Duration::MAX)).await;
+        let decision = plan.conclude(&outcome);
+
+        let decided =
+            Decided { rules: &rules, request: &request, resolved: &resolved, decision: &decision };
+        let response = respond(decided, &self.behaviour);
+        let took = started.elapsed();
+        self.recorder.decided(decided, &self.behaviour, took);
+        if let Some(span) = &mut span {
+            span.set_attributes([
+                KeyValue::new("domain", Rules::show_domain(&request.domain)),
+                KeyValue::new("weir.code", response.overall_code().as_str_name()),
+                KeyValue::new("weir.source", decision.source.name()),
+            ]);
+        }
+        if !decision.delay.is_zero() && !self.behaviour.shadow {
+            let left = spare.map_or(Duration::MAX, |spare| spare.saturating_sub(took));
+            Box::pin(tokio::time::sleep(decision.delay.min(left))).await;
+        }
+        Ok(response)
+    }
+}
+
+/// All that is known of a call once it has been decided.
+#[derive(Clone, Copy)]
+pub struct Decided<'a, 'r, 'd> {
+    pub rules: &'a Rules,
+    pub request: &'a Request,
+    pub resolved: &'a Resolved<'r>,
+    pub decision: &'a Decision<'d>,
+}
+
+/// How much of a caller's timeout may be spent waiting, for Redis or for a turn.
+fn spare_time(timeout: Duration) -> Duration {
+    timeout - RESERVE.min(timeout / 2)
+}
+
+fn grpc_timeout(text: &[u8]) -> Option<Duration> {
+    let (unit, digits) = text.split_last()?;
+    let count = u64::from(str::from_utf8(digits).ok()?.parse::<u32>().ok()?);
+    Some(match unit {
+        b'H' => Duration::from_secs(count * 3600),
+        b'M' => Duration::from_secs(count * 60),
+        b'S' => Duration::from_secs(count),
+        b'm' => Duration::from_millis(count),
+        b'u' => Duration::from_micros(count),
+        b'n' => Duration::from_nanos(count),
+        _ => return None,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn waiting_leaves_the_caller_time_to_hear_the_answer() {
+        let spare = |text: &str| {
+            grpc_timeout(text.as_bytes()).map(|timeout| spare_time(timeout).as_micros())
+        };
+        assert_eq!(
+            ["20m", "20000u", "1S", "0n"].map(spare),
+            [10_000, 10_000, 980_000, 0].map(Some)
+        );
+        assert_eq!(["", "m", "20", "-1S", "1.5S"].map(spare), [None; 5]);
+    }
+}

@@ -1,0 +1,62 @@
+//! The data behind the status page.
+
+use std::cmp::Reverse;
+
+use serde_json::{Value, json};
+
+use super::{App, insight::Unmatched};
+use crate::{
+    rules::{Rule, Rules},
+    telemetry::series::Count,
+};
+
+/// Of more rules than this, the busiest are listed.
+const MOST_RULES: usize = 200;
+
+/// Without `values`, it leaves out all that came from requests.
+pub fn snapshot(app: &App, values: bool) -> Value {
+    let (rules, store) = (app.service.rules().unwrap_or_default(), &app.service.store);
+    let count = |rule: &Rule, count| rule.series.get().map_or(0, |series| series.get(count));
+    let mut listed = rules.all();
+    let rule_count = listed.len();
+    if rule_count > MOST_RULES {
+        listed.sort_by_cached_key(|rule| {
+            Reverse(count(rule, Count::Admitted) + count(rule, Count::Refused))
+        });
+        listed.truncate(MOST_RULES);
+    }
+    let rule = |rule: &Rule| {
+        json!({
+            "domain": &*rule.domain,
+            "rule": rule.name().path(),
+            "limit": rule.policy.to_string(),
+            "place": rule.place.to_string(),
+            "admitted": count(rule, Count::Admitted),
+            "refused": count(rule, Count::Refused),
+        })
+    };
+    let unmatched = |Unmatched { domain, entries, count, seen }| {
+        json!({
+            "domain": Rules::show_domain(&domain),
+            "descriptor": rules.show(&entries),
+            "why": rules.mismatch(&domain, &entries)?,
+            "count": count,
+            "seconds_ago": seen.elapsed().as_secs(),
+        })
+        .into()
+    };
+    let insight = &app.service.recorder.insight;
+    json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "trouble": app.health.trouble(&app.service),
+        "last_load": *app.last_load.lock(),
+        "replicas": store.shared().map(|shared| shared.replicas()),
+        "shards": store.shared().map(|shared| shared.shards()),
+        "local_keys": store.table().len(),
+        "controllers": app.controllers.statuses(),
+        "rule_count": rule_count,
+        "rules": listed.into_iter().map(rule).collect::<Value>(),
+        "most_refused": values.then(|| insight.most_refused()),
+        "unmatched": values.then(|| insight.recent_unmatched().into_iter().filter_map::<Value, _>(unmatched).collect::<Value>()),
+    })
+}

@@ -1,0 +1,102 @@
+//! Environment variables, read as envoyproxy/ratelimit reads them.
+
+use std::{collections::BTreeMap, fmt::Display, path::PathBuf, str::FromStr, time::Duration};
+
+use anyhow::{Context, Result, anyhow, bail};
+
+use crate::tls::Identity;
+
+/// An empty variable counts as unset.
+pub struct Env(BTreeMap<String, String>);
+
+impl<K: Into<String>, V: Into<String>> FromIterator<(K, V)> for Env {
+    fn from_iter<I: IntoIterator<Item = (K, V)>>(pairs: I) -> Self {
+        Self(pairs.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
+    }
+}
+
+impl Env {
+    pub fn of_process() -> Self {
+        let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        std::env::vars_os().map(|(name, value)| (text(name), text(value))).collect()
+    }
+
+    pub(super) fn text(&self, name: &str) -> Option<&str> {
+        self.0.get(name).map(String::as_str).filter(|text| !text.is_empty())
+    }
+
+    pub(super) fn owned(&self, name: &str) -> Option<String> {
+        self.text(name).map(str::to_owned)
+    }
+
+    pub(super) fn path(&self, name: &str) -> Option<PathBuf> {
+        self.text(name).map(PathBuf::from)
+    }
+
+    /// The names of the variables that are set and that `wanted` picks.
+    pub(super) fn names(&self, wanted: impl Fn(&str) -> bool) -> Vec<&str> {
+        let names = self.0.keys().map(String::as_str);
+        names.filter(|name| wanted(name) && self.text(name).is_some()).collect()
+    }
+
+    /// Not for secrets: an error quotes the value.
+    pub(super) fn with<T, E: Display>(
+        &self,
+        name: &str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Result<Option<T>> {
+        let parse =
+            |text: &str| parse(text.trim()).map_err(|why| anyhow!("{name}={text:?}: {why}"));
+        self.text(name).map(parse).transpose()
+    }
+
+    pub(super) fn parsed<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>> {
+        self.with(name, str::parse)
+    }
+
+    pub(super) fn flag_or(&self, name: &str, default: bool) -> Result<bool> {
+        let flag = self.with(name, |text| match text.to_ascii_lowercase().as_str() {
+            "1" | "t" | "true" => Ok(true),
+            "0" | "f" | "false" => Ok(false),
+            _ => Err("must be true or false"),
+        });
+        Ok(flag?.unwrap_or(default))
+    }
+
+    pub(super) fn flag(&self, name: &str) -> Result<bool> {
+        self.flag_or(name, false)
+    }
+
+    pub(super) fn duration(&self, name: &str) -> Result<Option<Duration>> {
+        self.with(name, duration)
+    }
+
+    /// One of `choices`, in any case. The first is the default.
+    pub(super) fn choice(&self, name: &str, choices: &[&'static str]) -> Result<&'static str> {
+        let chosen = self.with(name, |text| {
+            let found = choices.iter().find(|choice| choice.eq_ignore_ascii_case(text));
+            found.with_context(|| format!("must be one of {}", choices.join(", ")))
+        });
+        Ok(chosen?.unwrap_or(&choices[0]))
+    }
+
+    pub(super) fn identity(&self, cert: &str, key: &str) -> Result<Option<Identity>> {
+        match (self.path(cert), self.path(key)) {
+            (Some(cert), Some(key)) => Ok(Some(Identity { cert, key })),
+            (None, None) => Ok(None),
+            _ => bail!("{cert} and {key} must be set together"),
+        }
+    }
+}
+
+/// Go's `1h30m` and `1.5s`, among others. More than a century is as good as one.
+pub fn duration(text: &str) -> Result<Duration> {
+    let parsed = humantime::parse_duration(text).ok();
+    let parsed = parsed.context("must be a duration such as 250ms, 30s or 1h30m")?;
+    Ok(parsed.min(Duration::from_hours(100 * 365 * 24)))
+}
+
+pub fn fraction(text: &str) -> Result<f64> {
+    let number = text.parse().ok().filter(|number| (0.0..=1.0).contains(number));
+    number.context("must be a number from 0 to 1")
+}

@@ -1,0 +1,77 @@
+//! The server's command line.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Args, value_parser};
+use tracing::level_filters::LevelFilter;
+
+use super::env::{duration, fraction};
+use crate::telemetry::log::{self, Format};
+
+/// A default that a variable of envoyproxy/ratelimit can change is applied later, not by clap.
+#[derive(Args)]
+pub struct Flags {
+    /// A rule file, or a folder of .yaml, .yml and .json files. May be repeated
+    #[arg(long, env = "WEIR_RULES", value_name = "PATH")]
+    pub rules: Vec<PathBuf>,
+
+    /// Where to count: redis://, rediss://, unix:// or redis+sentinel://HOST:PORT/NAME, with seeds
+    /// separated by commas. A Cluster is detected [default: in memory]
+    #[arg(long, env = "WEIR_REDIS", value_name = "URL", hide_env_values = true)]
+    pub redis: Option<String>,
+
+    /// A file that holds Redis's password, read again for each connection
+    #[arg(long, env = "WEIR_REDIS_PASSWORD_FILE", value_name = "PATH")]
+    pub redis_password_file: Option<PathBuf>,
+
+    /// Serves ShouldRateLimit, health and reflection [default: 0.0.0.0:8081]
+    #[arg(long, env = "WEIR_GRPC_ADDR", value_name = "HOST:PORT")]
+    pub grpc_addr: Option<String>,
+
+    /// Serves /healthcheck, /json and /metrics [default: 0.0.0.0:8080]
+    #[arg(long, env = "WEIR_HTTP_ADDR", value_name = "HOST:PORT")]
+    pub http_addr: Option<String>,
+
+    /// Serves the status page, /rlconfig, /stats and the admin API [default: 127.0.0.1:6070]
+    #[arg(long, env = "WEIR_ADMIN_ADDR", value_name = "HOST:PORT")]
+    pub admin_addr: Option<String>,
+
+    /// Allows resets, and shows descriptor values on an admin port that is off loopback
+    #[arg(long, env = "WEIR_ADMIN_TOKEN", value_name = "TOKEN", hide_env_values = true)]
+    pub admin_token: Option<String>,
+
+    /// The longest wait for Redis, cut to fit each caller's deadline [default: 250ms]
+    #[arg(long, env = "WEIR_STORE_TIMEOUT", value_name = "DURATION", value_parser = duration)]
+    pub store_timeout: Option<Duration>,
+
+    /// What limits are divided by while Redis is away [default: the replicas seen in Redis]
+    #[arg(long, env = "WEIR_REPLICAS", value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub replicas: Option<u32>,
+
+    /// The most keys held in this process, at about 130 bytes each
+    #[arg(long, env = "WEIR_MAX_KEYS", value_name = "N", default_value_t = 900_000)]
+    #[arg(value_parser = value_parser!(u32).range(100..))]
+    pub max_keys: u32,
+
+    /// How long to go on serving after SIGTERM, with health failing
+    #[arg(long, env = "WEIR_DRAIN_TIME", value_name = "DURATION", default_value = "1s")]
+    #[arg(value_parser = duration)]
+    pub drain_time: Duration,
+
+    /// error, warn, info or debug [default: info]
+    #[arg(long, env = "WEIR_LOG_LEVEL", value_name = "LEVEL", value_parser = log::level)]
+    pub log_level: Option<LevelFilter>,
+
+    /// [default: text]
+    #[arg(long, env = "WEIR_LOG_FORMAT", value_name = "FORMAT", ignore_case = true)]
+    pub log_format: Option<Format>,
+
+    /// Append refusals and overage to this file as JSON lines; - is standard output
+    #[arg(long, env = "WEIR_EVENTS", value_name = "PATH")]
+    pub events: Option<PathBuf>,
+
+    /// The share of events to write
+    #[arg(long, env = "WEIR_EVENTS_SAMPLE", value_name = "FRACTION", default_value = "1")]
+    #[arg(value_parser = fraction)]
+    pub events_sample: f64,
+}

@@ -1,0 +1,299 @@
+//! The server's settings. A flag beats its `WEIR_*` variable, which beats the variable of
+//! envoyproxy/ratelimit. All are checked before any socket opens.
+
+mod env;
+mod flags;
+mod redis;
+#[cfg(test)]
+mod tests;
+mod xds;
+
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+pub use env::{Env, duration, fraction};
+pub use flags::Flags;
+use tracing::level_filters::LevelFilter;
+pub use xds::Xds;
+
+use crate::{
+    rules::{Options, files::Location},
+    store::SharedSettings,
+    telemetry::{
+        log::{self, Format},
+        trace,
+    },
+    tls::ServerTls,
+};
+
+pub struct Settings {
+    pub grpc: Grpc,
+    pub http: SocketAddr,
+    pub admin: SocketAddr,
+    pub admin_token: Option<String>,
+    /// One more listener, and the path of the metrics on it.
+    pub prometheus: Option<(SocketAddr, String)>,
+    pub rules: RuleSource,
+    pub options: Options,
+    pub store: Option<SharedSettings>,
+    pub max_keys: usize,
+    pub drain_time: Duration,
+    pub behaviour: Behaviour,
+    pub health: Health,
+    pub tracing: Option<trace::Settings>,
+    /// Where events go, and the share of them that does.
+    pub events: Option<(PathBuf, f64)>,
+}
+
+pub struct Grpc {
+    pub address: GrpcAddress,
+    pub tls: Option<ServerTls>,
+    pub max_age: Duration,
+    pub grace: Duration,
+}
+
+pub enum GrpcAddress {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+pub enum RuleSource {
+    Files(Location),
+    Xds(Box<Xds>),
+}
+
+/// What holds for calls of every domain.
+pub struct Behaviour {
+    pub shadow: bool,
+    pub all_quotas: bool,
+    pub near_ratio: f64,
+    pub dynamic_metadata: bool,
+    /// The names of headers for the limit, what remains and the reset.
+    pub headers: Option<[String; 3]>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Health {
+    /// Start, and be healthy, although no rules have loaded.
+    pub without_rules: bool,
+    pub needs_a_domain: bool,
+    pub needs_redis: bool,
+}
+
+/// Read first, so that the rest can log.
+pub fn logging(flags: &Flags, env: &Env) -> Result<(LevelFilter, Format)> {
+    let level = flags
+        .log_level
+        .map_or_else(|| env.with("LOG_LEVEL", log::level), |level| Ok(Some(level)))?;
+    let json = env.text("LOG_FORMAT").is_some_and(|format| format.eq_ignore_ascii_case("json"));
+    let format = flags.log_format.unwrap_or(if json { Format::Json } else { Format::Text });
+    Ok((level.unwrap_or(LevelFilter::INFO), format))
+}
+
+/// For every command that reads rules, so that each reads them as the server would.
+pub fn options(env: &Env) -> Result<Options> {
+    Ok(Options {
+        merge_domains: env.flag("MERGE_DOMAIN_CONFIG")?,
+        calendar_months: env.flag("USE_CALENDAR_MONTH_RATE_LIMIT")?,
+        spare_passing_limits: env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT")?,
+    })
+}
+
+pub fn http_address(flag: Option<&str>, env: &Env) -> Result<SocketAddr> {
+    listener(flag, env, ["--http-addr", "HOST", "PORT"], ("0.0.0.0", 8080))
+}
+
+impl Settings {
+    pub fn read(flags: Flags, env: &Env) -> Result<Self> {
+        report_unused(env)?;
+        let health = Health {
+            without_rules: env.flag("FORCE_START_WITHOUT_INITIAL_CONFIG")?,
+            needs_a_domain: env.flag("HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED")?,
+            needs_redis: env.flag("REDIS_HEALTH_CHECK_ACTIVE_CONNECTION")?,
+        };
+        let prometheus = env.flag("USE_PROMETHEUS")?.then(|| -> Result<_> {
+            let path = env.text("PROMETHEUS_PATH").unwrap_or("/metrics");
+            ensure!(path.starts_with('/'), "PROMETHEUS_PATH={path:?}: must start with /");
+            let address = socket_address(env.text("PROMETHEUS_ADDR").unwrap_or(":9090"));
+            Ok((address.context("PROMETHEUS_ADDR")?, path.into()))
+        });
+        let admin = ["--admin-addr", "DEBUG_HOST", "DEBUG_PORT"];
+        Ok(Self {
+            grpc: grpc(&flags, env)?,
+            http: http_address(flags.http_addr.as_deref(), env)?,
+            admin: listener(flags.admin_addr.as_deref(), env, admin, ("127.0.0.1", 6070))?,
+            prometheus: prometheus.transpose()?,
+            rules: rule_source(&flags, env, health)?,
+            options: options(env)?,
+            store: redis::read(&flags, env)?,
+            max_keys: flags.max_keys as usize,
+            drain_time: flags.drain_time,
+            behaviour: behaviour(env)?,
+            health,
+            tracing: env.flag("TRACING_ENABLED")?.then(|| tracing(env)).transpose()?,
+            admin_token: flags
+                .admin_token
+                .map(|token| token.trim().into())
+                .filter(|token: &String| !token.is_empty()),
+            events: flags.events.map(|path| (path, flags.events_sample)),
+        })
+    }
+}
+
+/// `HOST:PORT`, where no host means every address.
+fn socket_address(text: &str) -> Result<SocketAddr> {
+    let (host, port) =
+        text.rsplit_once(':').with_context(|| format!("{text:?} is not HOST:PORT"))?;
+    resolve(host, port.parse().with_context(|| format!("{port:?} is not a port"))?)
+}
+
+fn resolve(host: &str, port: u16) -> Result<SocketAddr> {
+    let host = if host.is_empty() { "0.0.0.0" } else { host.trim_matches(['[', ']']) };
+    let found =
+        (host, port).to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+    found.with_context(|| format!("the host {host:?} has no address"))
+}
+
+fn listener(
+    flag: Option<&str>,
+    env: &Env,
+    [flag_name, host, port]: [&'static str; 3],
+    default: (&str, u16),
+) -> Result<SocketAddr> {
+    match flag {
+        Some(text) => socket_address(text).context(flag_name),
+        None => {
+            resolve(env.text(host).unwrap_or(default.0), env.parsed(port)?.unwrap_or(default.1))
+                .context(host)
+        }
+    }
+}
+
+fn grpc(flags: &Flags, env: &Env) -> Result<Grpc> {
+    let address = match (flags.grpc_addr.as_deref(), env.path("GRPC_UDS")) {
+        (None, Some(path)) => GrpcAddress::Unix(path),
+        (flag, _) => GrpcAddress::Tcp(listener(
+            flag,
+            env,
+            ["--grpc-addr", "GRPC_HOST", "GRPC_PORT"],
+            ("0.0.0.0", 8081),
+        )?),
+    };
+    let tls = env.flag("GRPC_SERVER_USE_TLS")?.then(|| {
+        let identity = env.identity("GRPC_SERVER_TLS_CERT", "GRPC_SERVER_TLS_KEY")?;
+        let identity = identity
+            .context("GRPC_SERVER_USE_TLS needs GRPC_SERVER_TLS_CERT and GRPC_SERVER_TLS_KEY")?;
+        let (ca, name) = (env.path("GRPC_CLIENT_TLS_CACERT"), env.owned("GRPC_CLIENT_TLS_SAN"));
+        ensure!(ca.is_some() || name.is_none(), "GRPC_CLIENT_TLS_SAN needs GRPC_CLIENT_TLS_CACERT");
+        ServerTls::new(identity, ca, name).context("TLS for gRPC")
+    });
+    // To gRPC in Go, zero is no limit.
+    let hours = |name, default| -> Result<_> {
+        let time = env.duration(name)?.unwrap_or(Duration::from_hours(default));
+        Ok(if time.is_zero() { Duration::from_hours(24 * 365) } else { time })
+    };
+    Ok(Grpc {
+        address,
+        tls: tls.transpose()?,
+        max_age: hours("GRPC_MAX_CONNECTION_AGE", 24)?,
+        grace: hours("GRPC_MAX_CONNECTION_AGE_GRACE", 1)?,
+    })
+}
+
+fn rule_source(flags: &Flags, env: &Env, health: Health) -> Result<RuleSource> {
+    if !flags.rules.is_empty() {
+        return Ok(RuleSource::Files(Location::Paths(flags.rules.clone())));
+    }
+    if env.choice("CONFIG_TYPE", &["FILE", "GRPC_XDS_SOTW"])? != "FILE" {
+        return Ok(RuleSource::Xds(Box::new(Xds::read(env)?)));
+    }
+    let below = |name, default| env.text(name).unwrap_or(default).trim_start_matches('/');
+    let root = Path::new(env.text("RUNTIME_ROOT").unwrap_or("/srv/runtime_data/current"));
+    let folder =
+        root.join(below("RUNTIME_SUBDIRECTORY", "")).join(below("RUNTIME_APPDIRECTORY", "config"));
+    ensure!(
+        folder.exists() || health.without_rules,
+        "there are no rules: give --rules PATH, or set RUNTIME_ROOT ({} does not exist)",
+        folder.display()
+    );
+    Ok(RuleSource::Files(Location::Tree(folder)))
+}
+
+fn behaviour(env: &Env) -> Result<Behaviour> {
+    let header = |name, default: &str| -> Result<String> {
+        let valid = |text: &str| http::HeaderName::try_from(text).map(|_| text.to_owned());
+        Ok(env.with(name, valid)?.unwrap_or_else(|| default.into()))
+    };
+    let headers = [
+        header("LIMIT_LIMIT_HEADER", "RateLimit-Limit")?,
+        header("LIMIT_REMAINING_HEADER", "RateLimit-Remaining")?,
+        header("LIMIT_RESET_HEADER", "RateLimit-Reset")?,
+    ];
+    Ok(Behaviour {
+        shadow: env.flag("SHADOW_MODE")?,
+        all_quotas: env.flag("QUOTA_MODE")?,
+        near_ratio: env.with("NEAR_LIMIT_RATIO", fraction)?.unwrap_or(0.8),
+        dynamic_metadata: env.flag("RESPONSE_DYNAMIC_METADATA")?,
+        headers: env.flag("LIMIT_RESPONSE_HEADERS_ENABLED")?.then_some(headers),
+    })
+}
+
+fn tracing(env: &Env) -> Result<trace::Settings> {
+    Ok(trace::Settings {
+        grpc: env.choice("TRACING_EXPORTER_PROTOCOL", &["http", "grpc"])? == "grpc",
+        service: env.text("TRACING_SERVICE_NAME").unwrap_or("RateLimit").into(),
+        namespace: env.owned("TRACING_SERVICE_NAMESPACE"),
+        instance: env.owned("TRACING_SERVICE_INSTANCE_ID"),
+        sampling: env.parsed("TRACING_SAMPLING_RATE")?.unwrap_or(1.0),
+    })
+}
+
+/// A variable that asks for something that weir lacks is never passed over in silence.
+fn report_unused(env: &Env) -> Result<()> {
+    if env.choice("BACKEND_TYPE", &["redis", "memcache"])? == "memcache" {
+        bail!("BACKEND_TYPE=memcache is not supported: weir counts in Redis or in memory");
+    }
+    for name in ["USE_STATSD", "USE_DOG_STATSD"] {
+        let by_host = name == "USE_STATSD" && env.text("STATSD_HOST").is_some();
+        if env.flag_or(name, by_host)? {
+            tracing::warn!(
+                "{name} asks for StatsD, which weir does not send; scrape /metrics instead"
+            );
+        }
+    }
+    if env.text("PROMETHEUS_MAPPER_YAML").is_some() {
+        tracing::warn!(
+            "PROMETHEUS_MAPPER_YAML is not applied; metrics have the default names and labels"
+        );
+    }
+    if env.flag("PROMETHEUS_RESPONSE_TIME_AS_MILLISECONDS")? {
+        tracing::warn!(
+            "PROMETHEUS_RESPONSE_TIME_AS_MILLISECONDS is not applied; times are in seconds"
+        );
+    }
+    if env.text("EXTRA_TAGS").is_some() {
+        tracing::warn!("EXTRA_TAGS is not applied; add labels where Prometheus scrapes");
+    }
+    const TUNING: [&str; 7] = [
+        "LOCAL_CACHE_SIZE_IN_BYTES",
+        "EXPIRATION_JITTER_MAX_SECONDS",
+        "STATS_FLUSH_INTERVAL",
+        "DISABLE_STATS",
+        "CONFIG_GRPC_XDS_SERVER_CONNECT_RETRY_INTERVAL",
+        "REDIS_POOL_SIZE",
+        "REDIS_PERSECOND_POOL_SIZE",
+    ];
+    let of_redis = |name: &str| {
+        name.starts_with("REDIS_")
+            && ["_PIPELINE_", "_POOL_ON_", "_STARTUP_"].iter().any(|part| name.contains(part))
+    };
+    let unused = env.names(|name| TUNING.contains(&name) || of_redis(name));
+    if !unused.is_empty() {
+        tracing::warn!("accepted, but with nothing to tune in weir: {}", unused.join(", "));
+    }
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! Which Redis to use, from `--redis` or the `REDIS_*` variables.
+
+use std::{path::Path, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Env, Flags};
+use crate::{
+    store::{
+        SharedSettings,
+        redis::{Credentials, RedisSettings, Target},
+    },
+    tls::ClientTls,
+};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_millis(250);
+/// Where envoyproxy/ratelimit looks when given no URL.
+const DEFAULT_SOCKET: &str = "/var/run/nutcracker/ratelimit.sock";
+const DEFAULT_PER_SECOND_SOCKET: &str = "/var/run/nutcracker/ratelimitpersecond.sock";
+
+/// `None` means counting in memory.
+pub fn read(flags: &Flags, env: &Env) -> Result<Option<SharedSettings>> {
+    let by_socket =
+        env.text("REDIS_SOCKET_TYPE") == Some("unix") || Path::new(DEFAULT_SOCKET).exists();
+    let target = match (&flags.redis, env.text("REDIS_URL").or(by_socket.then_some(DEFAULT_SOCKET)))
+    {
+        (Some(url), _) => Target::parse(url).context("--redis")?,
+        (None, Some(url)) => target(env, "REDIS", url)?,
+        (None, None) => {
+            ensure!(flags.redis_password_file.is_none(), "--redis-password-file needs --redis");
+            return Ok(None);
+        }
+    };
+    let per_second = env.flag("REDIS_PERSECOND")?.then(|| {
+        let url = env.text("REDIS_PERSECOND_URL").unwrap_or(DEFAULT_PER_SECOND_SOCKET);
+        complete(self::target(env, "REDIS_PERSECOND", url)?, flags, env, "REDIS_PERSECOND")
+    });
+    let mut redis = complete(target, flags, env, "REDIS")?;
+    if let Some(path) = &flags.redis_password_file {
+        std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+        redis.target.credentials.password_file = Some(path.clone());
+    }
+    Ok(Some(SharedSettings {
+        redis,
+        per_second: per_second.transpose()?,
+        replicas: flags.replicas,
+    }))
+}
+
+/// `family` starts the names of the variables that describe this Redis.
+fn target(env: &Env, family: &str, url: &str) -> Result<Target> {
+    let kind = env.choice(&format!("{family}_TYPE"), &["single", "cluster", "sentinel"])?;
+    let socket = env.choice(&format!("{family}_SOCKET_TYPE"), &["tcp", "tcp4", "tcp6", "unix"])?;
+    let url = match kind {
+        _ if url.contains("://") => url.into(),
+        "sentinel" => {
+            let form = || format!("{family}_URL must be NAME,HOST:PORT,... for a Sentinel");
+            let (name, hosts) = url.split_once(',').with_context(form)?;
+            format!("redis+sentinel://{hosts}/{name}")
+        }
+        "single" if socket == "unix" => format!("unix://{url}"),
+        _ => url.into(),
+    };
+    Target::parse(&url).with_context(|| format!("{family}_URL"))
+}
+
+fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Result<RedisSettings> {
+    let login = |name| env.text(&format!("{family}_{name}")).map(Credentials::parse);
+    if let Some(login) = login("AUTH").filter(|_| target.credentials.password.is_none()) {
+        target.credentials = Credentials { user: login.user.or(target.credentials.user), ..login };
+    }
+    target.sentinel_credentials = login("SENTINEL_AUTH").unwrap_or_default();
+
+    let tls = (target.tls || env.flag(&format!("{family}_TLS"))?).then(|| -> Result<_> {
+        let tls = ClientTls {
+            ca: env.path("REDIS_TLS_CACERT"),
+            identity: env.identity("REDIS_TLS_CLIENT_CERT", "REDIS_TLS_CLIENT_KEY")?,
+            name: None,
+            other_names: target.hosts(),
+            skip_verification: env.flag("REDIS_TLS_SKIP_HOSTNAME_VERIFICATION")?,
+        };
+        tls.config().context("TLS for Redis")?;
+        Ok(tls)
+    });
+    let tls = tls.transpose()?;
+    let variable = env.duration(&format!("{family}_TIMEOUT"))?.filter(|timeout| !timeout.is_zero());
+    let timeout = flags.store_timeout.or(variable).unwrap_or(DEFAULT_TIMEOUT);
+    ensure!(!timeout.is_zero(), "--store-timeout must be above 0");
+    Ok(RedisSettings {
+        target,
+        tls,
+        prefix: env.owned("CACHE_KEY_PREFIX").unwrap_or_default(),
+        timeout,
+    })
+}

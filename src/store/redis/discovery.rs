@@ -1,0 +1,164 @@
+//! Finds out which servers are primaries, and of which slots.
+
+use std::{ops::Range, sync::Weak, time::Duration};
+
+use bytes::Bytes;
+use fred::types::Value;
+use tokio::time::{sleep, timeout};
+
+use super::{
+    Address, Redis,
+    connection::{Connection, Fault, first_of},
+};
+
+/// The least time between two looks.
+const PAUSE: Duration = Duration::from_millis(200);
+/// A primary that Sentinel has replaced goes on taking writes for a while, so nothing else tells.
+const SENTINEL_PERIOD: Duration = Duration::from_secs(1);
+/// Anything else announces a change by an error or a redirection.
+const PERIOD: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub struct Layout {
+    pub cluster: bool,
+    pub primaries: Vec<(Address, Range<usize>)>,
+    /// Replicas, which can be asked when the primaries and the seeds are gone.
+    others: Vec<Address>,
+}
+
+impl Layout {
+    fn single(primary: Address) -> Self {
+        Self { primaries: vec![(primary, 0..0)], ..Self::default() }
+    }
+}
+
+pub async fn run(redis: Weak<Redis>) {
+    let (mut others, mut logged) = (Vec::new(), None);
+    while let Some(redis) = redis.upgrade() {
+        let result = discover(&redis, &others).await.map(|layout| {
+            redis.install(&layout);
+            others = layout.others;
+        });
+        // Once there are nodes, each logs its own faults.
+        if let Err(fault) = &result
+            && redis.map.load().nodes.is_empty()
+            && logged.replace(fault.code()) != Some(fault.code())
+        {
+            let target = &redis.settings.target;
+            tracing::warn!(redis = %target, cause = %fault, "cannot reach Redis; limiting locally");
+        }
+        let period = match &result {
+            Err(_) => Duration::ZERO,
+            Ok(()) if redis.settings.target.sentinel_name.is_some() => SENTINEL_PERIOD,
+            Ok(()) if redis.map.load().slots.contains(&super::UNSERVED) => Duration::ZERO,
+            Ok(()) => PERIOD,
+        };
+        redis.discovered.send_replace(Some(result.map_err(|fault| fault.to_string())));
+        let stale = redis.stale.clone();
+        drop(redis);
+        sleep(PAUSE).await;
+        _ = timeout(period.saturating_sub(PAUSE), stale.notified()).await;
+    }
+}
+
+async fn discover(redis: &Redis, others: &[Address]) -> Result<Layout, Fault> {
+    let target = &redis.settings.target;
+    let mut candidates = Vec::new();
+    if redis.is_cluster() {
+        // A node that serves is the least likely to hold an outdated view.
+        let map = redis.map.load();
+        let serving = map.nodes.iter().filter(|node| node.connection().is_some());
+        candidates.extend(serving.map(|node| node.address.clone()));
+        fastrand::shuffle(&mut candidates);
+    }
+    let known = redis.map.load().nodes.iter().map(|node| node.address.clone()).collect::<Vec<_>>();
+    let known = known.iter().filter(|_| target.sentinel_name.is_none());
+    for address in target.seeds.iter().chain(others).chain(known) {
+        if !candidates.contains(address) {
+            candidates.push(address.clone());
+        }
+    }
+    first_of(candidates.iter().map(|address| async move {
+        let ask = async {
+            let connection =
+                Connection::open(redis, address, target.sentinel_name.is_some()).await?;
+            match &target.sentinel_name {
+                Some(name) => ask_sentinel(&connection, address, name).await,
+                None => ask_server(redis, &connection, address).await,
+            }
+        };
+        timeout(2 * redis.connect_timeout(), ask).await.unwrap_or(Err(Fault::Timeout))
+    }))
+    .await
+}
+
+async fn ask(
+    connection: &Connection,
+    command: &'static str,
+    args: &[&str],
+) -> Result<Vec<Value>, Fault> {
+    let args = args.iter().map(|arg| Bytes::from(arg.to_string())).collect();
+    let reply = Value::try_from(connection.call(command, args).await?);
+    Ok(reply.map(Value::into_array).unwrap_or_default())
+}
+
+/// Reads a host and a port from the start of `fields`.
+fn address_in(fields: &[Value], asked: &Address) -> Option<Address> {
+    let [host, port, ..] = fields else { return None };
+    let host = if host.is_null() { String::new() } else { host.as_string()? };
+    Some(asked.announced(&host, port.as_u64()?.try_into().ok()?))
+}
+
+async fn ask_sentinel(
+    connection: &Connection,
+    address: &Address,
+    name: &str,
+) -> Result<Layout, Fault> {
+    let reply = ask(connection, "SENTINEL", &["GET-MASTER-ADDR-BY-NAME", name]).await?;
+    let unknown = || Fault::Refused(format!("the Sentinel knows no primary named {name:?}"));
+    address_in(&reply, address).map(Layout::single).ok_or_else(unknown)
+}
+
+async fn ask_server(
+    redis: &Redis,
+    connection: &Connection,
+    address: &Address,
+) -> Result<Layout, Fault> {
+    match ask(connection, "CLUSTER", &["SLOTS"]).await {
+        Ok(ranges) => return cluster(ranges, address),
+        // Cluster support is off, or a proxy or an ACL does not allow the question.
+        Err(fault) if matches!(fault.code(), "error" | "NOPERM") && !redis.is_cluster() => {}
+        Err(fault) if fault.to_string().contains("cluster support disabled") => {}
+        Err(fault) => return Err(fault),
+    }
+    // A demoted primary knows its successor.
+    let role = ask(connection, "ROLE", &[]).await.unwrap_or_default();
+    match role.split_first() {
+        Some((role, rest)) if role.as_str().as_deref() == Some("slave") => {
+            let primary = address_in(rest, address).unwrap_or_else(|| address.clone());
+            Connection::open(redis, &primary, false).await.map_err(|fault| {
+                Fault::Refused(format!("{address} is a READONLY replica of {primary}: {fault}"))
+            })?;
+            Ok(Layout::single(primary))
+        }
+        _ => Ok(Layout::single(address.clone())),
+    }
+}
+
+fn cluster(ranges: Vec<Value>, asked: &Address) -> Result<Layout, Fault> {
+    let mut layout = Layout { cluster: true, ..Layout::default() };
+    for range in ranges.into_iter().map(Value::into_array) {
+        let [first, last, nodes @ ..] = &range[..] else { continue };
+        let mut nodes = nodes.iter().map(|node| address_in(&node.clone().into_array(), asked));
+        if let (Some(first), Some(last), Some(Some(primary))) =
+            (first.as_usize(), last.as_usize(), nodes.next())
+        {
+            layout.primaries.push((primary, first..last.saturating_add(1)));
+            layout.others.extend(nodes.flatten());
+        }
+    }
+    if layout.primaries.is_empty() {
+        return Err(Fault::Refused("the Cluster has no slots assigned".into()));
+    }
+    Ok(layout)
+}

@@ -1,0 +1,59 @@
+//! Limit events as JSON lines. A thread writes them, so a slow reader costs events, not time.
+
+use std::{
+    fs::File,
+    io::{self, Write},
+    path::Path,
+    sync::mpsc::{SyncSender, sync_channel},
+};
+
+use anyhow::{Context, Result};
+use metrics::{Counter, counter};
+
+use super::log::Throttle;
+
+const MOST_A_SECOND: u32 = 1000;
+
+pub struct Events {
+    lines: SyncSender<serde_json::Value>,
+    sample: f64,
+    throttle: Throttle,
+    dropped: Counter,
+}
+
+impl Events {
+    pub fn start(path: &Path, sample: f64) -> Result<Self> {
+        let mut out: Box<dyn Write + Send> = if path == Path::new("-") {
+            Box::new(io::stdout())
+        } else {
+            let file = File::options().create(true).append(true).open(path);
+            Box::new(file.with_context(|| format!("--events: cannot write to {}", path.display()))?)
+        };
+        let (lines, queue) = sync_channel(MOST_A_SECOND as usize);
+        let dropped = counter!("weir_events_dropped_total");
+        let lost = dropped.clone();
+        std::thread::Builder::new().name("events".into()).spawn(move || {
+            let mut failing = false;
+            for event in queue {
+                let written = out.write_all(format!("{event}\n").as_bytes());
+                if let Err(error) = &written {
+                    lost.increment(1);
+                    if !failing {
+                        tracing::warn!(cause = %error, "cannot write events");
+                    }
+                }
+                failing = written.is_err();
+            }
+        })?;
+        Ok(Self { lines, sample, throttle: Throttle::new(MOST_A_SECOND), dropped })
+    }
+
+    /// Builds and queues the event, if it is sampled.
+    pub fn emit(&self, event: impl FnOnce() -> serde_json::Value) {
+        if fastrand::f64() < self.sample
+            && !(self.throttle.allows() && self.lines.try_send(event()).is_ok())
+        {
+            self.dropped.increment(1);
+        }
+    }
+}

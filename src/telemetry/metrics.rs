@@ -1,0 +1,61 @@
+//! The process's metrics, apart from those of each rule.
+
+use anyhow::Result;
+use metrics::{describe_counter, describe_gauge, describe_histogram};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+
+const BUCKETS: [f64; 14] =
+    [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0];
+
+const COUNTERS: [(&str, &str); 10] = [
+    ("ratelimit_service_total_requests", "Calls received."),
+    ("ratelimit_service_should_rate_limit_error", "Calls answered with an error."),
+    ("ratelimit_service_config_load_success", "Times that rules loaded."),
+    ("ratelimit_service_config_load_error", "Times that rules were refused."),
+    ("weir_decisions_total", "Calls decided, by result and by who decided."),
+    ("weir_unmatched_descriptors_total", "Descriptors that matched no rule."),
+    ("weir_redis_commands_total", "Script runs sent to Redis."),
+    ("weir_redis_errors_total", "Failures of Redis, by cause."),
+    ("weir_events_dropped_total", "Sampled events that were not written."),
+    ("weir_adaptive_changes_total", "Changes of a controller's factor."),
+];
+const GAUGES: [(&str, &str); 4] = [
+    ("weir_replicas", "What limits are divided by during an outage."),
+    ("weir_local_keys", "Keys held in this process."),
+    ("weir_rules", "Rules in force."),
+    ("weir_rules_stale", "1 if the latest rules were refused."),
+];
+const HISTOGRAMS: [(&str, &str); 2] = [
+    (
+        "ratelimit_service_response_time_seconds",
+        "Time to decide a call, without a leaky bucket's hold.",
+    ),
+    ("weir_store_latency_seconds", "Round trip of one batch to Redis."),
+];
+
+/// The caller must run the handle's upkeep, or histograms grow until they are scraped.
+pub fn install() -> Result<PrometheusHandle> {
+    let handle = PrometheusBuilder::new().set_buckets(&BUCKETS)?.install_recorder()?;
+    COUNTERS.into_iter().for_each(|(name, help)| describe_counter!(name, help));
+    GAUGES.into_iter().for_each(|(name, help)| describe_gauge!(name, help));
+    HISTOGRAMS.into_iter().for_each(|(name, help)| describe_histogram!(name, help));
+    Ok(handle)
+}
+
+/// `name="value"`, whatever the value holds.
+pub fn label(name: &str, value: &str) -> String {
+    format!("{name}=\"{}\"", value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"))
+}
+
+/// Writes a metric whose series come and go, which the recorder would keep for ever.
+pub fn write_family<L: AsRef<str>, V: std::fmt::Display>(
+    out: &mut String,
+    [name, kind, help]: [&str; 3],
+    samples: impl IntoIterator<Item = (L, V)>,
+) {
+    use std::fmt::Write;
+    _ = writeln!(out, "# HELP {name} {help}\n# TYPE {name} {kind}");
+    for (labels, value) in samples {
+        _ = writeln!(out, "{name}{{{}}} {value}", labels.as_ref());
+    }
+}

@@ -1,0 +1,7 @@
+//! What the service tells of itself: logs, metrics, traces and events.
+
+pub mod events;
+pub mod log;
+pub mod metrics;
+pub mod series;
+pub mod trace;

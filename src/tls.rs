@@ -1,0 +1,245 @@
+//! TLS for listeners and clients. Files are read for each new connection, so that a rotated
+//! certificate, key or CA needs no restart.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
+use rustls::{
+    ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
+    client::{
+        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+        verify_server_cert_signed_by_trust_anchor, verify_server_name,
+    },
+    crypto::{self, WebPkiSupportedAlgorithms},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    server::{ParsedCertificate, WebPkiClientVerifier},
+};
+
+/// A certificate chain and its key, both PEM.
+#[derive(Clone)]
+pub struct Identity {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+impl Identity {
+    fn load(&self) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
+        let key = PrivateKeyDer::from_pem_file(&self.key)
+            .with_context(|| format!("cannot read a private key from {}", self.key.display()))?;
+        Ok((certificates(&self.cert)?, key))
+    }
+
+    fn mismatch(&self) -> String {
+        format!("cannot use {} with the key {}", self.cert.display(), self.key.display())
+    }
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let found: Vec<_> = CertificateDer::pem_file_iter(path)
+        .and_then(Iterator::collect)
+        .with_context(|| format!("cannot read certificates from {}", path.display()))?;
+    ensure!(!found.is_empty(), "{} holds no PEM certificate", path.display());
+    Ok(found)
+}
+
+fn add_roots(roots: &mut RootCertStore, path: &Path) -> Result<()> {
+    let (added, _) = roots.add_parsable_certificates(certificates(path)?);
+    ensure!(added > 0, "{} holds no usable CA certificate", path.display());
+    Ok(())
+}
+
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but needs no CMake to build")]
+fn provider() -> crypto::CryptoProvider {
+    crypto::ring::default_provider()
+}
+
+/// Makes ring the provider for libraries that set up TLS themselves.
+pub fn install_provider() {
+    _ = provider().install_default();
+}
+
+pub struct ServerTls {
+    identity: Identity,
+    /// Clients must show a certificate from this CA.
+    client_ca: Option<PathBuf>,
+    /// And that certificate must be for this name.
+    client_name: Option<ServerName<'static>>,
+    /// The files as last read, and the last good configuration.
+    loaded: Mutex<(Vec<Vec<u8>>, Arc<ServerConfig>)>,
+}
+
+impl ServerTls {
+    pub fn new(
+        identity: Identity,
+        client_ca: Option<PathBuf>,
+        client_name: Option<String>,
+    ) -> Result<Self> {
+        let contents = Self::contents(&identity, client_ca.as_deref());
+        let loaded = Mutex::new((contents, Self::build(&identity, client_ca.as_deref())?));
+        let client_name = client_name.map(ServerName::try_from).transpose();
+        let client_name = client_name.context("the client's name is no DNS name or IP address")?;
+        Ok(Self { identity, client_ca, client_name, loaded })
+    }
+
+    fn contents(identity: &Identity, client_ca: Option<&Path>) -> Vec<Vec<u8>> {
+        let paths = [identity.cert.as_path(), &identity.key].into_iter().chain(client_ca);
+        paths.map(|path| std::fs::read(path).unwrap_or_default()).collect()
+    }
+
+    fn build(identity: &Identity, client_ca: Option<&Path>) -> Result<Arc<ServerConfig>> {
+        let verifier = match client_ca {
+            Some(path) => {
+                let mut roots = RootCertStore::empty();
+                add_roots(&mut roots, path)?;
+                WebPkiClientVerifier::builder_with_provider(roots.into(), provider().into())
+                    .build()?
+            }
+            None => WebPkiClientVerifier::no_client_auth(),
+        };
+        let (chain, key) = identity.load()?;
+        let mut config = ServerConfig::builder_with_provider(provider().into())
+            .with_safe_default_protocol_versions()?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(chain, key)
+            .with_context(|| identity.mismatch())?;
+        config.alpn_protocols = vec![b"h2".to_vec()];
+        Ok(Arc::new(config))
+    }
+
+    /// The configuration for a new connection. Files caught in mid-rotation leave the last good one.
+    pub fn config(&self) -> Arc<ServerConfig> {
+        let contents = Self::contents(&self.identity, self.client_ca.as_deref());
+        let mut loaded = self.loaded.lock();
+        if loaded.0 != contents {
+            loaded.0 = contents;
+            match Self::build(&self.identity, self.client_ca.as_deref()) {
+                Ok(config) => {
+                    tracing::info!("reloaded the gRPC certificates");
+                    loaded.1 = config;
+                }
+                Err(error) => {
+                    tracing::warn!(
+                        cause = format!("{error:#}"),
+                        "keeping the old gRPC certificates"
+                    );
+                }
+            }
+        }
+        loaded.1.clone()
+    }
+
+    /// Checks the name in a client's certificate, which the handshake does not.
+    pub fn check_client(&self, chain: Option<&[CertificateDer]>) -> Result<()> {
+        if let Some(name) = &self.client_name {
+            let own = chain.and_then(<[_]>::first).context("the client showed no certificate")?;
+            verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct ClientTls {
+    /// Trusted beside the system's roots.
+    pub ca: Option<PathBuf>,
+    pub identity: Option<Identity>,
+    /// The name to ask for, in place of the host dialled.
+    pub name: Option<String>,
+    /// Accepted beside the name dialled: Cluster nodes and Sentinels announce bare addresses.
+    pub other_names: Vec<String>,
+    /// Accept any name; and without `ca`, any certificate.
+    pub skip_verification: bool,
+}
+
+impl ClientTls {
+    pub fn config(&self) -> Result<ClientConfig> {
+        static SYSTEM: std::sync::LazyLock<RootCertStore> = std::sync::LazyLock::new(|| {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            roots
+        });
+        let mut roots = SYSTEM.clone();
+        if let Some(path) = &self.ca {
+            add_roots(&mut roots, path)?;
+        }
+        let names = self.other_names.iter().filter_map(|name| name.clone().try_into().ok());
+        let verifier = Verifier {
+            roots: (self.ca.is_some() || !self.skip_verification).then_some(roots),
+            other_names: (!self.skip_verification).then(|| names.collect()),
+            algorithms: provider().signature_verification_algorithms,
+        };
+        let builder = ClientConfig::builder_with_provider(provider().into())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier));
+        match &self.identity {
+            Some(identity) => {
+                let (chain, key) = identity.load()?;
+                builder.with_client_auth_cert(chain, key).with_context(|| identity.mismatch())
+            }
+            None => Ok(builder.with_no_client_auth()),
+        }
+    }
+}
+
+/// rustls's own checks, with a choice of names. `None` turns a check off.
+#[derive(Debug)]
+struct Verifier {
+    roots: Option<RootCertStore>,
+    other_names: Option<Vec<ServerName<'static>>>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer,
+        intermediates: &[CertificateDer],
+        dialled: &ServerName,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        if let Some(roots) = &self.roots {
+            let own = ParsedCertificate::try_from(own)?;
+            verify_server_cert_signed_by_trust_anchor(
+                &own,
+                roots,
+                intermediates,
+                now,
+                self.algorithms.all,
+            )?;
+            if let Some(others) = &self.other_names
+                && !others.iter().any(|name| verify_server_name(&own, name).is_ok())
+            {
+                verify_server_name(&own, dialled)?;
+            }
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        crypto::verify_tls12_signature(message, cert, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        crypto::verify_tls13_signature(message, cert, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}

@@ -1,0 +1,77 @@
+//! HTTP through the real Envoy.
+
+use serde_json::json;
+
+use crate::{prelude::*, support::envoy::Config};
+
+#[test]
+fn envoy_is_limited_on_a_cluster_whatever_its_cluster_is_called() {
+    let cluster = Cluster::start();
+    let weir =
+        Setup::new(&yearly("user", 3, "algorithm: token_bucket")).redis(&cluster.url()).start();
+    let names = ["weir", "outbound|8081||ratelimit.default.svc.cluster.local", "extension/ns/name"];
+    for (index, name) in names.into_iter().enumerate() {
+        let envoy = Config { cluster: name, ..Config::by_user(weir.grpc) }.start();
+        let long = "x".repeat(50_000);
+        for value in [&b"alice"[..], b"caf\xE9", b"caf\xE8", long.as_bytes()] {
+            let header = [format!("x-user: {index}").as_bytes(), value].concat();
+            assert_eq!(envoy.statuses(header), [200, 200, 200, 429, 429], "{name}");
+        }
+    }
+    assert_eq!(cluster.nodes.iter().map(|node| node.counters().len()).sum::<usize>(), 12);
+    assert_eq!(weir.decided_by("fallback"), 0.0);
+}
+
+#[test]
+fn headers_and_the_body_arrive_once_each() {
+    let weir = Weir::start(
+        &(domain(&yearly("user", 1, "")) + "response: {headers: x-ratelimit, body: json}"),
+    );
+    let envoy = Config::by_user(weir.grpc).start();
+    let [admitted, refused] = [(); 2].map(|()| envoy.get("x-user: a"));
+    assert_eq!((admitted.status, admitted.body.as_str(), refused.status), (200, "hello", 429));
+    for reply in [&admitted, &refused] {
+        assert_eq!(
+            [reply.header("x-ratelimit-limit"), reply.header("x-ratelimit-remaining")],
+            [["1"], ["0"]]
+        );
+        assert_eq!(reply.header("x-ratelimit-reset").len(), 1);
+    }
+    assert_eq!([admitted.header("retry-after").len(), refused.header("retry-after").len()], [0, 1]);
+    assert_eq!(
+        [admitted.header("content-type"), refused.header("content-type")],
+        [["text/plain"], ["application/json"]]
+    );
+    assert_eq!(
+        serde_json::from_str::<serde_json::Value>(&refused.body).unwrap()["error"],
+        "rate_limited"
+    );
+}
+
+#[test]
+fn a_token_budget_is_charged_after_the_response_and_refunded() {
+    let redis = Redis::start();
+    let weir = Setup::new(&yearly("user", 1000, "algorithm: token_bucket, charge: always"))
+        .redis(&redis.url())
+        .start();
+    let mut config = Config::by_user(weir.grpc);
+    let actions = config.rate_limits[0]["actions"].clone();
+    config.rate_limits = json!([
+        {"actions": actions, "hits_addend": {"number": 0}},
+        {"actions": actions, "hits_addend": {"format": "%REQ(x-used)%"}, "apply_on_stream_done": true},
+        {"actions": actions, "hits_addend": {"format": "%REQ(x-back)%", "is_negative_hits": true}, "apply_on_stream_done": true},
+    ]);
+    let envoy = config.start();
+    let mut calls = 0.0;
+    let mut status = |header: &str| {
+        let status = envoy.get(format!("x-user: a\r\n{header}")).status;
+        calls += 2.0;
+        weir.wait_for("weir_decisions_total", &[], calls);
+        status
+    };
+    assert_eq!(
+        ["x-used: 700", "x-used: 500", "x-back: 450", "x-used: 50"].map(&mut status),
+        [200, 200, 429, 200]
+    );
+    assert_eq!(weir.left("user=a"), 200);
+}

@@ -1,0 +1,228 @@
+//! Three replicas under steady load, while Redis fails.
+
+use crate::{
+    load::{Load, keys},
+    prelude::*,
+};
+
+const PLENTY: u32 = 1_000_000;
+/// For tests in which Redis goes silent: each call that meets the silence waits this long.
+const SILENCE: &str = "--store-timeout 2s";
+
+/// A key for each algorithm that answers at once, allowing 100, and `load` with plenty.
+fn rules() -> String {
+    let limits =
+        ALGORITHMS[..5].iter().map(|name| yearly(name, 100, &format!("algorithm: {name}")));
+    limits.collect::<String>() + &yearly("load", PLENTY.into(), "")
+}
+
+fn each_algorithm(value: &str) -> Vec<String> {
+    ALGORITHMS[..5].iter().map(|name| format!("{name}={value}")).collect()
+}
+
+fn wait_for_breakers(fleet: &[Weir], open: u8) {
+    fleet.iter().for_each(|weir| weir.wait_for_open_breakers(open));
+}
+
+/// What Redis holds, as seen by a replica that remembers nothing.
+fn witness(url: &str) -> Weir {
+    Setup::new(&rules()).redis(url).start()
+}
+
+/// The promises for a full outage, which `fail` starts and `recover` ends.
+fn through_a_full_outage<R>(
+    redis: &mut R,
+    url: &str,
+    shards: u8,
+    fail: fn(&mut R),
+    recover: fn(&mut R),
+) {
+    let fleet = Weir::fleet(|_| Setup::new(&rules()).redis(url).args(SILENCE));
+    let load = Load::start(&fleet, &keys("load", 12));
+    for (spent, half) in each_algorithm("spent").iter().zip(&each_algorithm("half")) {
+        assert_eq!([in_turn(&fleet, 100, spent), in_turn(&fleet, 51, half)], [100, 51]);
+    }
+
+    fail(redis);
+    wait_for_breakers(&fleet, shards);
+    for algorithm in &ALGORITHMS[..5] {
+        let admitted = |value, calls| in_turn(&fleet, calls, &format!("{algorithm}={value}"));
+        assert_eq!(admitted("spent", 30), 0, "{algorithm}");
+        let (fresh, half) = (admitted("fresh", 150), admitted("half", 90));
+        assert!(
+            (100..=103).contains(&fresh) && (46..=52).contains(&half),
+            "{algorithm}: {fresh} and {half}"
+        );
+        assert_eq!(admitted("some", 30), 30);
+    }
+    assert!(fleet.iter().all(|weir| get(weir.http, "/healthcheck").0 == 200));
+
+    recover(redis);
+    wait_for_breakers(&fleet, 0);
+    let witness = witness(url);
+    for algorithm in &ALGORITHMS[..5] {
+        for (value, left) in [("fresh", 0), ("some", 70)] {
+            let key = format!("{algorithm}={value}");
+            wait_until(&format!("{key} has been written back"), || witness.left(&key) == left);
+        }
+    }
+    load.round();
+    let tallies = load.finish();
+    assert!(tallies.iter().all(|tally| tally.admitted == tally.calls));
+    // At most once: the usage has not grown since, and the load was not counted twice.
+    assert!(each_algorithm("some").iter().all(|key| witness.left(key) == 70));
+    assert!(each_algorithm("spent").iter().all(|key| in_turn(&fleet, 6, key) == 0));
+    for (key, tally) in keys("load", 12).iter().zip(tallies) {
+        assert!(PLENTY - witness.left(key) <= tally.calls + 3, "{key}");
+    }
+    assert!(each_algorithm("after").iter().all(|key| passed(&at_once(&fleet, 150, key)) == 100));
+}
+
+#[test]
+fn limits_hold_when_every_redis_is_killed_and_comes_back_empty() {
+    let mut cluster = Cluster::start();
+    let url = cluster.url();
+    let kill =
+        |cluster: &mut Cluster| cluster.nodes.iter_mut().for_each(|node| node.process.kill());
+    let restart = |cluster: &mut Cluster| {
+        cluster.nodes.iter_mut().for_each(|node| node.restart(""));
+        cluster.wait_until_whole();
+    };
+    through_a_full_outage(&mut cluster, &url, 3, kill, restart);
+}
+
+#[test]
+fn limits_hold_while_redis_is_frozen() {
+    let mut redis = Redis::start();
+    let url = redis.url();
+    through_a_full_outage(&mut redis, &url, 1, |redis| redis.freeze(), |redis| redis.thaw());
+}
+
+#[test]
+fn a_partitioned_replica_keeps_to_its_share_and_the_others_stay_exact() {
+    let redis = Redis::start();
+    let proxy = Proxy::to(redis.port);
+    let fleet = Weir::fleet(|index| match index {
+        0 => Setup::new(&rules()).redis(&proxy.url()).args(SILENCE),
+        _ => Setup::new(&rules()).redis(&redis.url()),
+    });
+    let load = Load::start(&fleet, &keys("load", 4));
+    proxy.cut();
+    fleet[0].wait_for_open_breakers(1);
+    assert_eq!(fleet[0].admitted(50, "gcra=a"), 34);
+    assert_eq!(in_turn(&fleet[1..], 120, "gcra=b"), 100);
+    proxy.heal();
+    wait_until("the share has been written back", || fleet[1].left("gcra=a") == 66);
+    load.round();
+    assert!(load.finish().iter().all(|tally| tally.admitted == tally.calls));
+    assert!(fleet[1..].iter().all(|weir| weir.decided_by("fallback") == 0.0));
+}
+
+#[test]
+fn with_one_primary_dead_the_other_shards_stay_exact() {
+    let mut cluster = Cluster::of(3, "cluster-node-timeout 2000");
+    let fleet = Weir::fleet(|_| Setup::new(&rules()).redis(&cluster.url()));
+    let (mut on_dead, mut on_live) = (Vec::new(), Vec::new());
+    for key in keys("token_bucket", 12) {
+        let before = cluster.nodes[0].counters().len();
+        assert!(fleet[0].passes(&key));
+        (if cluster.nodes[0].counters().len() > before { &mut on_dead } else { &mut on_live })
+            .push(key);
+    }
+    let load = Load::start(&fleet, &keys("load", 12));
+    cluster.nodes[0].process.kill();
+    wait_for_breakers(&fleet, 1);
+    // All through one replica: locally it would admit only a third.
+    assert_eq!(fleet[1].admitted(120, &on_dead[0]), 34);
+    let (early, late) = on_live.split_at(on_live.len() / 2);
+    assert!(early.iter().all(|key| fleet[1].admitted(120, key) == 99));
+    wait_until("the Cluster has noticed", || {
+        cluster.nodes[1].ask::<String>("CLUSTER NODES").contains("master,fail ")
+    });
+    assert!(late.iter().all(|key| fleet[1].admitted(120, key) == 99));
+    load.round();
+    assert_eq!(fleet[1].metric("weir_breaker_open", &[&cluster.nodes[0].port.to_string()]), 1.0);
+    assert!(load.finish().iter().all(|tally| tally.admitted == tally.calls));
+}
+
+#[test]
+fn a_cluster_failover_keeps_the_counts() {
+    let mut cluster = Cluster::with_replicas();
+    let fleet = Weir::fleet(|_| Setup::new(&rules()).redis(&cluster.url()));
+    assert!(keys("gcra", 12).iter().all(|key| fleet[0].passes(request(key).hits(60))));
+    let load = Load::start(&fleet, &keys("load", 12));
+    cluster.nodes[3].catch_up(&cluster.nodes[0]);
+    cluster.nodes[0].process.kill();
+    let promoted = cluster.nodes[3].port.to_string();
+    wait_until("the replica is used", || {
+        fleet.iter().all(|weir| weir.metrics().contains(&format!("{promoted}\"}} 0")))
+    });
+    wait_for_breakers(&fleet, 0);
+    assert!(keys("gcra", 12).iter().all(|key| fleet[1].admitted(45, key) == 40));
+    load.round();
+    assert!(load.finish().iter().all(|tally| tally.admitted == tally.calls));
+    assert!(fleet.iter().all(|weir| weir.decided_by("fallback") > 0.0));
+}
+
+#[test]
+fn a_reshard_loses_no_count_and_doubles_none() {
+    let cluster = Cluster::start();
+    let stacked = format!(
+        "- {{key: two, defaults: {{unit: year, requests_per_unit: {PLENTY}}}, rate_limits: [{{}}, {{algorithm: sliding_log}}]}}"
+    );
+    let rules = rules() + &stacked;
+    let fleet = Weir::fleet(|_| Setup::new(&rules).redis(&cluster.url()));
+    let requests = [keys("load", 9), keys("two", 9)].concat();
+    let load = Load::start(&fleet, &requests);
+    load.round();
+    // The pause lets calls meet each slot half moved, with a descriptor's keys on two nodes.
+    let pause = || std::thread::sleep(Duration::from_millis(150));
+    assert!(cluster.reshard(0, 1, pause) > 0 && cluster.reshard(1, 2, pause) > 0);
+    load.round();
+    for (key, tally) in requests.iter().zip(load.finish()) {
+        assert_eq!(PLENTY - fleet[0].left(key), tally.calls, "{key}");
+    }
+    assert!(fleet.iter().all(|weir| weir.decided_by("fallback") == 0.0));
+    assert!(
+        ["ASK", "MOVED"]
+            .iter()
+            .all(|error| !cluster.nodes[1].info(&format!("errorstat_{error}")).is_empty())
+    );
+}
+
+#[test]
+fn the_first_call_after_a_freeze_follows_the_callers_deadline_and_is_charged_once() {
+    let redis = Redis::start();
+    let weir = Setup::new(&rules()).redis(&redis.url()).args("--store-timeout 10m").start();
+    assert!(weir.passes("gcra=v"));
+    redis.freeze();
+    // Over HTTP nothing enforces the deadline, so a slow machine cannot fail the call.
+    let body = r#"{"domain":"d","descriptors":[{"entries":[{"key":"gcra","value":"v"}]}]}"#;
+    assert_eq!(
+        send(HTTP.post(url(weir.http, "/json")).header("grpc-timeout", "200m").body(body)).0,
+        200
+    );
+    assert_eq!(weir.decided_by("fallback"), 1.0);
+    redis.thaw();
+    assert_eq!([weir.left("gcra=v"), witness(&redis.url()).left("gcra=v")], [98, 98]);
+}
+
+#[test]
+fn each_limit_chooses_what_an_outage_means() {
+    let rules = yearly("local", 6, "")
+        + &yearly("allow", 1, "on_store_failure: allow")
+        + &yearly("deny", 6, "on_store_failure: deny")
+        + &yearly("later", 1, "on_store_failure: allow, deny_after: 3s");
+    let mut redis = Redis::start();
+    let weir = Setup::new(&rules).redis(&redis.url()).args("--replicas 2").start();
+    redis.process.kill();
+    weir.wait_for_open_breakers(1);
+    assert_eq!(
+        ["later=v", "local=v", "allow=v", "deny=v"].map(|key| weir.admitted(5, key)),
+        [5, 3, 5, 0]
+    );
+    wait_until("the outage is too long", || !weir.passes("later=v"));
+    redis.restart("");
+    weir.wait_for_open_breakers(0);
+    assert_eq!([weir.admitted(9, "deny=v"), weir.admitted(3, "later=w")], [6, 1]);
+}

@@ -1,0 +1,30 @@
+//! The weir binary against real Redis, Envoy, grpcurl, Prometheus and Chromium. One test binary,
+//! so that it is linked once.
+#![allow(clippy::unwrap_used, clippy::panic, reason = "in a test, a panic is the report")]
+
+mod certs;
+mod connections;
+mod counting;
+mod envoy;
+mod faults;
+mod hot_keys;
+mod load;
+mod metrics;
+mod protocol;
+mod recipes;
+mod recovery;
+mod redis_access;
+mod reference;
+mod reload;
+mod responses;
+#[path = "../support/mod.rs"]
+mod support;
+mod tls;
+mod traces;
+mod xds;
+
+mod prelude {
+    pub use std::{fs, time::Duration};
+
+    pub use crate::support::{client::*, process::*, proxy::Proxy, redis::*, weir::*};
+}

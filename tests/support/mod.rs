@@ -1,0 +1,9 @@
+//! Real servers for the tests and the benchmarks, each on free loopback ports.
+#![allow(dead_code, reason = "each user needs a different part")]
+
+pub mod client;
+pub mod envoy;
+pub mod process;
+pub mod proxy;
+pub mod redis;
+pub mod weir;
