@@ -169,8 +169,5 @@ fn bad_rules_or_settings_stop_the_start_with_the_cause() {
     assert_eq!(code, Some(1));
     assert_has(&log, &["cannot listen for gRPC", "in use"]);
     assert_has(&first.log(), &["counting in memory"]);
-    assert_has(
-        &weir("--help").ok(),
-        &["--rules", "WEIR_REDIS", "[default: 0.0.0.0:8081]", "Examples:"],
-    );
+    assert_has(&weir("--help").ok(), &["--rules", "WEIR_REDIS", "0.0.0.0:8081", "Examples:"]);
 }

@@ -79,6 +79,10 @@ impl Redis {
         client.get_connection_with_timeout(Duration::from_secs(30)).unwrap()
     }
 
+    pub fn connect_by_tcp(&self) -> Connection {
+        redis::Client::open(self.url()).unwrap().get_connection().unwrap()
+    }
+
     pub fn try_ask<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
         redis::Cmd::new().arg(command.split(' ').collect::<Vec<_>>()).query(&mut self.connect())
     }

@@ -25,16 +25,8 @@ impl Shared {
             part.iter().map(|&i| share_of(&items[i].check, policy(&items[i]), replicas)).collect();
 
         let mut locked = self.known.table.lock(&checks);
-        let mut ledger = Ledger::open(&checks, |check| {
-            let mut cell = locked.open(check, now, self.known.skew());
-            // The others have probably gone on since Redis last answered, as they did before.
-            let elsewhere = locked.get(check.key).map_or(0.0, |entry| entry.charged_elsewhere);
-            if cell.used > 0.0 {
-                let a_call_each = (check.amount / replicas).max(1.0) * (replicas - 1.0);
-                cell.add(&check.shape, f64::from(elsewhere).min(a_call_each));
-            }
-            cell
-        });
+        checks.iter().for_each(|check| catch_up(&mut locked, check, replicas, now));
+        let mut ledger = Ledger::open(&checks, |check| locked.open(check, now, self.known.skew()));
         let mut verdicts = settle(&checks, &ledger.places, &mut ledger.cells);
 
         for (first, cell) in ledger.keys() {
@@ -77,12 +69,27 @@ impl Shared {
             if entry.state.is_empty() {
                 entry.skew = self.known.skew();
             }
-            entry.charged_elsewhere = 0.0;
             // The state is a guess from here on, and no ground for skipping Redis.
             entry.seen = 0.0;
             entry.owe(&check.shape, cell, owed).outage = true;
         });
     }
+}
+
+/// Assumes that the other replicas have gone on since Redis last answered, as they did before.
+fn catch_up(locked: &mut Locked, check: &Check, replicas: f64, now: f64) {
+    if locked.get(check.key).is_none_or(|entry| entry.charged_elsewhere == 0.0) {
+        return;
+    }
+    let mut cell = locked.open(check, now, 0.0);
+    locked.update(check.key, now, |entry| {
+        let elsewhere = f64::from(std::mem::take(&mut entry.charged_elsewhere));
+        if cell.used > 0.0 {
+            let a_call_each = (check.amount / replicas).max(1.0) * (replicas - 1.0);
+            cell.add(&check.shape, elsewhere.min(a_call_each));
+            entry.record(&check.shape, &cell);
+        }
+    });
 }
 
 /// The check that enforces one replica's share, rounded up.

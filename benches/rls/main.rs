@@ -1,0 +1,102 @@
+//! `cargo bench --bench rls`: weir beside a bare tonic server, and beside any other. Linux only.
+#![allow(clippy::unwrap_used, clippy::panic, reason = "in a benchmark, a panic is the report")]
+
+mod faults;
+mod generator;
+mod replay;
+mod servers;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+mod throughput;
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+use throughput::Workload;
+
+/// The floor is measured with weir's allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[derive(Parser)]
+struct Options {
+    /// [default: every part that measures]
+    #[command(subcommand)]
+    part: Option<Part>,
+    #[arg(
+        long,
+        global = true,
+        value_delimiter = ',',
+        default_value = "keys,million,hot,leased,four,flood,open"
+    )]
+    workloads: Vec<Workload>,
+    /// Calls in one run of the closed loop
+    #[arg(long, global = true, default_value_t = 300_000)]
+    calls: usize,
+    /// Calls in flight in the closed loop
+    #[arg(long, global = true, default_value_t = 64)]
+    in_flight: usize,
+    /// Calls a second in the open loop
+    #[arg(long, global = true, default_value_t = 10_000.0)]
+    rate: f64,
+    /// The median of so many runs is shown
+    #[arg(long, global = true, default_value_t = 3)]
+    runs: usize,
+    #[arg(long, global = true, default_value = "fixed_window")]
+    algorithm: String,
+    /// Also measure this limitador-server binary
+    #[arg(long, global = true, value_name = "PATH")]
+    limitador: Option<PathBuf>,
+    /// Measure the RLS server at this address, in place of weir
+    #[arg(long, global = true, value_name = "HOST:PORT")]
+    addr: Option<String>,
+    /// That server's process, for its CPU and memory
+    #[arg(long, global = true, requires = "addr")]
+    pid: Option<u32>,
+    /// Passed by cargo
+    #[arg(long, global = true, hide = true)]
+    bench: bool,
+}
+
+#[derive(Subcommand)]
+enum Part {
+    /// CPU, throughput and latency
+    Throughput,
+    /// Redis's CPU for one script a call, and its memory for a key
+    Redis,
+    /// What three replicas with leases admit
+    Leases,
+    /// Latency across each fault
+    Faults,
+    /// Memory through ten million keys with Redis frozen
+    Memory,
+    /// The speed of weir simulate
+    Replay,
+    /// Print the rules that the server at --addr needs
+    Rules,
+    #[command(hide = true)]
+    Floor { port: u16 },
+}
+
+fn main() {
+    use Part::{Faults, Floor, Leases, Memory, Redis, Replay, Rules, Throughput};
+    let mut options = Options::parse();
+    let parts = match options.part.take() {
+        Some(Floor { port }) => return servers::serve_floor(port),
+        Some(part) => vec![part],
+        None if options.addr.is_some() => vec![Throughput],
+        None => vec![Throughput, Redis, Leases, Faults, Memory, Replay],
+    };
+    servers::leave_first_core();
+    for part in parts {
+        match part {
+            Throughput => throughput::all(&options),
+            Redis => throughput::redis_costs(&options),
+            Leases => faults::leases(),
+            Faults => faults::latency(),
+            Memory => faults::flood_of_keys(),
+            Replay => replay::all(),
+            Rules | Floor { .. } => print!("{}", servers::rules(&options.algorithm)),
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! `cargo bench --bench rules`: loading and matching, with few rules and with many.
+#![allow(clippy::unwrap_used, reason = "in a benchmark, a panic is the report")]
+
+use std::{hint::black_box, time::Instant};
+
+use weir::{algorithm, limiter, rules, store, telemetry, tls};
+
+/// weir exports no library, so that only its command line has to stay the same.
+#[allow(unused, clippy::all, reason = "checked as part of the binary")]
+#[path = "../../src"]
+mod weir {
+    pub mod algorithm;
+    pub mod limiter;
+    pub mod rules;
+    pub mod store;
+    pub mod telemetry;
+    pub mod tls;
+}
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() {
+    println!(
+        "| rules | load | match, among 100 values | match, among all values |\n|---|---|---|---|"
+    );
+    for count in [100, 100_000] {
+        let rule = |n| {
+            format!(
+                "  - key: customer\n    value: customer-{n}\n    rate_limit:\n      unit: minute\n      requests_per_unit: {n}\n"
+            )
+        };
+        let text = format!("domain: d\ndescriptors:\n{}", (0..count).map(rule).collect::<String>());
+        let sources = [rules::Source::File { name: "rules.yaml".into(), bytes: text.into() }];
+        let started = Instant::now();
+        let rules = rules::load(&sources, rules::Options::default()).0.unwrap();
+        let load = started.elapsed();
+
+        let time_among = |values: usize| {
+            let request = |_| {
+                rules::tests::request(&format!("customer=customer-{}", fastrand::usize(..values)))
+            };
+            let requests: Vec<_> = (0..1_000_000).map(request).collect();
+            let run = || {
+                let started = Instant::now();
+                requests.iter().for_each(|request| {
+                    assert_eq!(black_box(rules.resolve(request)).demands[0].policy.limits.len(), 1)
+                });
+                started.elapsed() / requests.len() as u32
+            };
+            let mut times = [(); 5].map(|()| run());
+            times.sort();
+            times[2]
+        };
+        println!("| {count} | {load:.1?} | {:?} | {:?} |", time_among(100), time_among(count));
+    }
+}
