@@ -31,7 +31,7 @@ struct Options {
     )]
     workloads: Vec<Workload>,
     /// Calls in one run of the closed loop
-    #[arg(long, global = true, default_value_t = 300_000)]
+    #[arg(long, global = true, default_value_t = 100_000)]
     calls: usize,
     /// Calls in flight in the closed loop
     #[arg(long, global = true, default_value_t = 64)]
@@ -40,7 +40,7 @@ struct Options {
     #[arg(long, global = true, default_value_t = 10_000.0)]
     rate: f64,
     /// The median of so many runs is shown
-    #[arg(long, global = true, default_value_t = 3)]
+    #[arg(long, global = true, default_value_t = 7)]
     runs: usize,
     #[arg(long, global = true, default_value = "fixed_window")]
     algorithm: String,

@@ -87,7 +87,7 @@ fn counters(target: &Target) -> [f64; 3] {
 
 fn run(target: &Target, generator: &mut Generator, workload: Workload, options: &Options) -> Run {
     let (pace, calls) = match workload {
-        Workload::Open => (Pace::Open(options.rate), options.rate as usize * 5),
+        Workload::Open => (Pace::Open(options.rate), options.rate as usize * 2),
         _ => (Pace::Closed(options.in_flight), options.calls),
     };
     let abusers = (

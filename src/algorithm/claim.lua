@@ -2,9 +2,7 @@
 
 local ADMITTED, ALWAYS, REFUND, SEED, TAKE = 1, 2, 4, 6, 7
 local END, POOL = 0, 2
-local CALENDAR, BUCKET = 2, 3
-local readers = { read_fixed, read_fixed, read_bucket, read_sliding, read_log }
-local writers = { write_fixed, write_fixed, write_bucket, write_sliding, write_log }
+local CALENDAR, BUCKET, SLIDING = 2, 3, 4
 
 local keys = KEYS
 local key_count = #keys
@@ -14,32 +12,44 @@ for i = 4001, key_count do
   reply[i] = call('GET', keys[i])
 end
 
--- A cell is { used, low, start, bonus, x, y, window, rate, extra, meter }.
-local cells = {}
+-- A cell is { used, low, start, bonus, x, y, form }.
+local cells, forms = {}, {}
 -- Pairs of cell and charge, to undo if the claim is refused; `kept` of them precede this pool.
 local undo, held, kept = {}, 0, 0
 local refusals, refused = 0, false
 local first, rest, total, overdrawn, barred
+-- The current form, and its fields.
+local form, meter, op, link, window, rate, extra, capacity, need, amount, bound, after
 
-local at, size = 1, #claims
+local at, size, byte = 1, #claims, string.byte
 while at <= size do
-  local place, meter, op, link, window, rate, extra, capacity, need, amount, bound, edges
-  place, meter, op, link, window, rate, extra, capacity, need, amount, bound, at =
-    unpack_struct('<HBBBddddddd', claims, at)
-  if meter == CALENDAR then
-    edges, at = at, at + 48
+  local place, place_high, number, number_high = byte(claims, at, at + 3)
+  place, number, at = place + place_high * 256, number + number_high * 256, at + 4
+  local own = forms[number]
+  if not own then
+    meter, op, link, window, rate, extra, capacity, need, amount, bound, after =
+      unpack_struct('<BBBddddddd', claims, at)
+    form = { meter, op, link, window, rate, extra, capacity, need, amount, bound, after }
+    forms[number], at = form, meter == CALENDAR and after + 48 or after
+  elseif own ~= form then
+    form, meter, op, link, window, rate, extra, capacity, need, amount, bound, after =
+      own, unpack(own)
   end
 
   local cell = cells[place]
   if not cell then
     local raw, a, b, c = reply[place], nil, nil, nil
-    if raw and #raw >= 24 and #raw % 8 == 0 then
+    if raw and #raw >= 24 then
       a, b, c = unpack_struct('<ddd', raw)
     end
-    local sane = a and a >= 0 and b >= 0 and c >= 0 and a % 1 + b % 1 + c % 1 == 0
-      and a <= 2 ^ 53 and b <= 2 ^ 53 and c <= 2 ^ 53
-    local used, bonus, x, y = readers[meter](sane and raw, a, b, c, window, rate, extra, edges)
-    cell = { used, used, used, bonus, x, y, window, rate, extra, meter }
+    if not (a and a % 1 + b % 1 + c % 1 == 0 and a >= 0 and b >= 0 and c >= 0
+        and a <= 2 ^ 53 and b <= 2 ^ 53 and c <= 2 ^ 53) then
+      raw = nil
+    end
+    local read = meter < BUCKET and read_fixed or meter == BUCKET and read_bucket
+      or meter == SLIDING and read_sliding or read_log
+    local used, bonus, x, y = read(raw, a, b, c, window, rate, extra, meter == CALENDAR and after)
+    cell = { used, used, used, bonus, x, y, form }
     cells[place] = cell
   end
 
@@ -98,24 +108,34 @@ while at <= size do
   end
 end
 
+local seconds, life
 for place = 1, key_count do
   local cell = cells[place]
   local used, low, start = cell[1], cell[2], cell[3]
   if used ~= start or low ~= start then
-    local raw, expires =
-      writers[cell[10]](used, low, start, cell[4], cell[5], cell[6], cell[7], cell[8], cell[9])
-    if raw then
-      -- At most 100 years. The extra second covers a clock that steps back a little.
-      local life = (expires - now) / 1000
-      life = life > 3153600000000 and 3153600000000 or life > 0 and life or 0
-      life = string.format('%d', life + 1000)
-      -- MGET shows a key of another type as absent. Replace it, and report it as unreadable.
-      if reply[place] or not call('SET', keys[place], raw, 'PX', life, 'NX') then
-        reply[place] = reply[place] or ''
-        call('SET', keys[place], raw, 'PX', life)
-      end
-    else
+    if cell[7] ~= form then
+      form = cell[7]
+      meter, window, rate, extra = form[1], form[4], form[5], form[6]
+    end
+    local write = meter < BUCKET and write_fixed or meter == BUCKET and write_bucket
+      or meter == SLIDING and write_sliding or write_log
+    local raw, expires = write(used, low, start, cell[4], cell[5], cell[6], window, rate, extra)
+    if not raw then
       call('DEL', keys[place])
+    elseif not expires then
+      call('SET', keys[place], raw, 'KEEPTTL')
+    else
+      -- At most 100 years. At least a second extra covers a clock that steps back a little.
+      local left = (expires - now) / 1000000
+      left = left > 3153599999 and 3153599999 or left > 0 and left - left % 1 or 0
+      if left ~= seconds then
+        seconds, life = left, string.format('%d', left + 2)
+      end
+      -- MGET shows a key of another type as absent. Replace it, and report it as unreadable.
+      if reply[place] or not call('SET', keys[place], raw, 'EX', life, 'NX') then
+        reply[place] = reply[place] or ''
+        call('SET', keys[place], raw, 'EX', life)
+      end
     end
   end
 end

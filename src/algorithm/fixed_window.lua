@@ -1,11 +1,12 @@
 -- Twin of fixed_window.rs. `edges` is the offset of a calendar's bounds in the claims.
+-- `settled` says that the key's expiry is already right.
 
 local function read_fixed(raw, used, carried, last, window, rate, carry, edges)
   if raw and #raw ~= 24 then
     raw = nil
   end
   if raw and now < last then
-    return used, carried, last
+    return used, carried, last, carry == 0
   end
   local start = now - now % window
   local before, finish = start - window, start + window
@@ -28,6 +29,7 @@ local function read_fixed(raw, used, carried, last, window, rate, carry, edges)
   return 0, last == before and carry or 0, finish
 end
 
-local function write_fixed(used, _, _, carried, finish, _, window, _, carry)
-  return pack('<ddd', used, carried, finish), carry > 0 and finish + 2 * window or finish
+local function write_fixed(used, _, _, carried, finish, settled, window, _, carry)
+  local expires = not settled and (carry > 0 and finish + 2 * window or finish)
+  return pack('<ddd', used, carried, finish), expires
 end

@@ -3,7 +3,7 @@
 --
 -- An algorithm is two functions:
 --   read(raw, first three numbers of raw, window, rate, extra, edges) -> used, bonus, x, y
---   write(used, low, start, bonus, x, y, window, rate, extra) -> raw or nil, expiry time
+--   write(used, low, start, bonus, x, y, window, rate, extra) -> raw or nil, new expiry or false
 -- Every check of a run happens at one instant, so a key is read once and written once: its usage
 -- went from `start` down to `low` and then up to `used`. `x` and `y` are the algorithm's own.
 

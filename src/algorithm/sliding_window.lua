@@ -1,12 +1,13 @@
 -- Twin of sliding_window.rs. `counts` is the state: the slice's number, then oldest to newest.
+-- After them stands whether the key's expiry is already right.
 
 local function read_sliding(raw, stored, first, second, window, _, slices)
   local size = slices + 2
   local counts
   if not raw or #raw ~= size * 8 then
-    counts, stored = { 0, 0, 0 }, 0
+    counts, stored = { 0, 0, 0, false }, 0
   elseif slices == 1 then
-    counts = { stored, first, second }
+    counts = { stored, first, second, false }
   else
     counts = { unpack_struct('<' .. string.rep('d', size), raw) }
   end
@@ -18,13 +19,14 @@ local function read_sliding(raw, stored, first, second, window, _, slices)
     slice, weight = stored, window
   end
   local passed, used = slice - stored, 0
-  counts[1] = slice
-  for i = 2, size do
-    local count = i + passed <= size and counts[i + passed] or 0
-    counts[i] = count
-    if i > 2 then
-      used = used + count
+  counts[1], counts[size + 1] = slice, passed == 0
+  if passed > 0 then
+    for i = 2, size do
+      counts[i] = i + passed <= size and counts[i + passed] or 0
     end
+  end
+  for i = 3, size do
+    used = used + counts[i]
   end
   local oldest = -floor(-counts[2] * weight / window)
   return used + (oldest < counts[2] and oldest or counts[2]), 0, counts, weight
@@ -44,5 +46,6 @@ local function write_sliding(used, low, start, _, counts, weight, window, _, sli
   end
   counts[size] = counts[size] + (used - low)
   local format = slices == 1 and '<ddd' or '<' .. string.rep('d', size)
-  return pack(format, unpack(counts, 1, size)), (counts[1] + slices + 1) / slices * window
+  local expires = not counts[size + 1] and (counts[1] + slices + 1) / slices * window
+  return pack(format, unpack(counts, 1, size)), expires
 end

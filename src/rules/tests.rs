@@ -360,7 +360,8 @@ fn key_names_never_change() {
         crate::limiter::Call { now: 0.0, patience: None, all_quotas: false },
     );
     let name = |item: &crate::store::Item| {
-        crate::store::key::Names::new("").counter(item.check.key, &mut bytes::BytesMut::new())
+        String::from_utf8(crate::store::key::Names::new("").counter(item.check.key).to_vec())
+            .unwrap()
     };
     assert_eq!(
         plan.items.iter().map(name).collect::<Vec<_>>(),

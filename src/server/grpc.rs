@@ -1,36 +1,40 @@
 //! The gRPC listener: connections, their age, and the routing of methods.
 
-use std::{convert::Infallible, os::unix::fs::FileTypeExt, sync::Arc, time::Duration};
+use std::{
+    os::unix::fs::FileTypeExt,
+    pin::Pin,
+    sync::Arc,
+    task::{Poll, ready},
+    time::Duration,
+};
 
 use anyhow::{Context, Result};
 use axum::serve::Listener;
-use http_body_util::Either;
-use hyper::{server::conn::http2, service::service_fn};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::UnixListener,
     time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use tonic::service::Routes;
-use tonic_health::{
-    pb::health_server::HealthServer,
-    server::{HealthReporter, HealthService},
+use tokio_util::{
+    sync::CancellationToken,
+    task::{AbortOnDropHandle, TaskTracker},
 };
-use tower::ServiceExt;
+use tonic::service::Routes;
+use tonic_health::server::HealthReporter;
 
-use super::{authority::AnyAuthority, service::Service, unary, wire};
+use super::{authority::AnyAuthority, others, service::Service, unary};
 use crate::{
     settings::{Grpc, GrpcAddress},
     telemetry::log::Throttle,
 };
 
 const MOST_STREAMS: u32 = 10_000;
+/// So many calls are taken in before any is answered.
+const CALLS_AT_ONCE: usize = 256;
 const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
-/// A connection that is silent for this long is pinged, to find peers that have vanished.
-const PING_AFTER: Duration = Duration::from_secs(300);
 
 pub enum Socket {
     Tcp(tokio::net::TcpListener),
@@ -75,15 +79,7 @@ impl Server {
         settings: Grpc,
         stop: CancellationToken,
     ) -> Result<Arc<Self>> {
-        let reflection = || {
-            tonic_reflection::server::Builder::configure()
-                .register_encoded_file_descriptor_set(wire::DESCRIPTORS)
-                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-        };
-        let others = Routes::new(HealthServer::new(HealthService::from_health_reporter(health)))
-            .add_service(reflection().build_v1()?)
-            .add_service(reflection().build_v1alpha()?);
-        Ok(Arc::new(Self { service, others: others.prepare(), settings, stop }))
+        Ok(Arc::new(Self { service, others: others::routes(health)?, settings, stop }))
     }
 
     /// Returns once `stop` is cancelled and every connection has closed.
@@ -129,43 +125,56 @@ impl Server {
         }
     }
 
-    async fn serve(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
-        let this = self.clone();
-        let route = service_fn(move |request: http::Request<_>| {
-            let this = this.clone();
-            async move {
-                if request.uri().path() == unary::PATH {
-                    return Ok::<_, Infallible>(
-                        unary::call(&this.service, request).await.map(Either::Left),
-                    );
-                }
-                Ok(Box::pin(this.others.clone().oneshot(request)).await?.map(Either::Right))
-            }
-        });
-        let connection = http2::Builder::new(TokioExecutor::new())
-            .timer(TokioTimer::new())
-            .keep_alive_interval(PING_AFTER)
-            .auto_date_header(false)
+    async fn serve(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let handshake = h2::server::Builder::new()
             .max_concurrent_streams(MOST_STREAMS)
             // Envoy cancels every call that times out. A burst of those must not cost the
             // connection, and with it all the calls that would have been in time.
             .max_pending_accept_reset_streams(10 * MOST_STREAMS as usize)
             .max_local_error_reset_streams(None)
             .initial_connection_window_size(16 << 20)
-            .initial_stream_window_size(256 << 10)
+            .initial_window_size(256 << 10)
             // Tracing headers such as `baggage` come from end users.
             .max_header_list_size(256 << 10)
-            .serve_connection(TokioIo::new(AnyAuthority::new(stream)), route);
-        let mut connection = std::pin::pin!(connection);
+            .handshake::<_, Bytes>(AnyAuthority::new(stream));
+        let handshake = self.stop.run_until_cancelled(timeout(HANDSHAKE_WITHIN, handshake));
+        let Some(Ok(Ok(mut connection))) = handshake.await else { return };
 
         // Spread, so that connections opened together do not all leave together.
         let age = self.settings.max_age.mul_f64(0.9 + 0.2 * fastrand::f64());
-        let retire = tokio::spawn(self.stop.clone().run_until_cancelled_owned(sleep(age)));
-        tokio::select! {
-            biased;
-            _ = &mut connection => return,
-            _ = tokio_util::task::AbortOnDropHandle::new(retire) => connection.as_mut().graceful_shutdown(),
-        }
-        _ = timeout(self.settings.grace, connection).await;
+        // As a task, since polling one costs less than polling a timer and a token.
+        let wait = |time, stop: CancellationToken| {
+            AbortOnDropHandle::new(tokio::spawn(stop.run_until_cancelled_owned(sleep(time))))
+        };
+        let (mut deadline, mut retiring) = (wait(age, self.stop.clone()), false);
+        // Calls run within their connection's task, which spares a task and a wake-up for each.
+        let mut calls = FuturesUnordered::new();
+        std::future::poll_fn(|cx| {
+            while Pin::new(&mut deadline).poll(cx).is_ready() {
+                if std::mem::replace(&mut retiring, true) {
+                    return Poll::Ready(());
+                }
+                connection.graceful_shutdown();
+                deadline = wait(self.settings.grace, CancellationToken::new());
+            }
+            loop {
+                while let Poll::Ready(Some(())) = calls.poll_next_unpin(cx) {}
+                let Some(Ok(first)) = ready!(connection.poll_accept(cx)) else {
+                    return Poll::Ready(());
+                };
+                let more = std::iter::from_fn(|| match connection.poll_accept(cx) {
+                    Poll::Ready(Some(Ok(stream))) => Some(stream),
+                    _ => None,
+                });
+                for (request, respond) in std::iter::once(first).chain(more).take(CALLS_AT_ONCE) {
+                    if request.uri().path() == unary::PATH {
+                        calls.push(unary::call(&self.service, request, respond));
+                    } else {
+                        tokio::spawn(others::call(self.others.clone(), request, respond));
+                    }
+                }
+            }
+        })
+        .await;
     }
 }

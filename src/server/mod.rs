@@ -9,6 +9,7 @@ mod headers;
 mod health;
 mod http;
 mod insight;
+mod others;
 mod record;
 mod reload;
 mod respond;
@@ -176,6 +177,8 @@ async fn bind(address: SocketAddr, purpose: &str) -> Result<TcpListener> {
     let listen = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
         socket.set_reuseaddr(true)?;
+        // Inherited by each connection, so that one whose peer has vanished is closed.
+        socket.set_keepalive(true)?;
         socket.bind(address)?;
         // A whole fleet of Envoys may reconnect at once.
         socket.listen(4096)

@@ -1,25 +1,18 @@
 //! gRPC framing for ShouldRateLimit. tonic serves every other method; this one is framed here
-//! because tonic's generic streams and 8 KiB buffers cost more than deciding the call does.
+//! because tonic's layers and buffers cost more than deciding the call does.
 
-use std::{
-    convert::Infallible,
-    pin::Pin,
-    sync::LazyLock,
-    task::{Context, Poll},
-};
+use std::{future::poll_fn, pin::pin, task::Poll};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, header::CONTENT_TYPE};
-use http_body::{Body, Frame};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use h2::{RecvStream, server::SendResponse};
+use http::{HeaderMap, HeaderValue, Request, Response, header::CONTENT_TYPE};
 use prost::Message;
 use tokio::sync::Semaphore;
 use tonic::Status;
 
 use super::{
     service::Service,
-    wire::{self, MOST_BYTES, RateLimitRequest},
+    wire::{self, MOST_BYTES, RateLimitRequest, RateLimitResponse},
 };
 
 pub const PATH: &str = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
@@ -29,101 +22,100 @@ const LARGE: usize = 1 << 20;
 /// Large messages wait their turn, each for a permit a MiB, so that memory stays bounded.
 static LARGE_MIB: Semaphore = Semaphore::const_new(2 * MOST_BYTES / LARGE);
 
-pub async fn call(service: &Service, request: Request<Incoming>) -> Response<Reply> {
-    let (head, body) = request.into_parts();
-    let answer = match service.answer(read(body).await, &head.headers).await {
-        Ok(answer) => answer,
-        Err(status) => return status.into_http(),
-    };
+pub fn call(
+    service: &Service,
+    request: Request<RecvStream>,
+    mut respond: SendResponse<Bytes>,
+) -> impl Future<Output = ()> {
+    let (http::request::Parts { headers, .. }, mut body) = request.into_parts();
+    async move {
+        let Ok(request) = read(&mut body).await else { return };
+        let answer = {
+            let mut answer = pin!(service.answer(request, &headers));
+            // A call that has been cancelled is dropped, so held calls cannot outnumber streams.
+            let unless_reset = poll_fn(|cx| match answer.as_mut().poll(cx) {
+                Poll::Pending => respond.poll_reset(cx).map(|_| None),
+                ready => ready.map(Some),
+            });
+            unless_reset.await
+        };
+        _ = match answer {
+            Some(Ok(answer)) => send(&answer, headers, respond),
+            Some(Err(status)) => respond.send_response(status.into_http(), true).map(drop),
+            None => Ok(()),
+        };
+    }
+}
+
+/// Reuses the request's `headers`, which saves allocating another map.
+fn send(
+    answer: &RateLimitResponse,
+    mut headers: HeaderMap,
+    mut respond: SendResponse<Bytes>,
+) -> Result<(), h2::Error> {
     let length = answer.encoded_len();
     let mut message = Vec::with_capacity(PREFIX + length);
     message.put_u8(0);
     message.put_u32(length as u32);
     answer.encode_raw(&mut message);
-    // Reusing the request's map saves allocating another.
-    let mut headers = head.headers;
+
     headers.clear();
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
-    let mut response = Response::new(Reply::Message(message.into()));
-    *response.headers_mut() = headers;
-    response
+    headers.insert(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
+    let mut head = Response::new(());
+    *head.headers_mut() = headers;
+    let mut stream = respond.send_response(head, false)?;
+    stream.send_data(message.into(), false)?;
+    let mut trailers = HeaderMap::with_capacity(1);
+    trailers.insert(Status::GRPC_STATUS, const { HeaderValue::from_static("0") });
+    stream.send_trailers(trailers)
 }
 
-async fn read(mut body: Incoming) -> Result<RateLimitRequest, Status> {
-    let mut received = next(&mut body).await?;
-    while received.len() < PREFIX {
-        received = [received, next(&mut body).await?].concat().into();
-    }
-    let (compressed, length) = (received.get_u8() != 0, received.get_u32() as usize);
-    if compressed {
-        return Err(Status::unimplemented("compressed messages are not supported"));
-    } else if length > MOST_BYTES {
-        return Err(Status::resource_exhausted(format!(
+/// The outer error means that the caller has gone; the inner one is for the caller.
+async fn read(body: &mut RecvStream) -> Result<Result<RateLimitRequest, Status>, h2::Error> {
+    let mut received = Bytes::new();
+    let length = loop {
+        match next_data(body).await? {
+            Some(data) if received.is_empty() => received = data,
+            Some(data) => received = [received, data].concat().into(),
+            None => return Ok(Err(Status::invalid_argument("the call has no message"))),
+        }
+        if received.len() >= PREFIX {
+            if received.get_u8() != 0 {
+                return Ok(Err(Status::unimplemented("compressed messages are not supported")));
+            }
+            break received.get_u32() as usize;
+        }
+    };
+    if length > MOST_BYTES {
+        return Ok(Err(Status::resource_exhausted(format!(
             "the message is larger than {} MiB",
             MOST_BYTES >> 20
-        )));
-    }
-    if received.len() < length {
-        received = Box::pin(read_rest(&mut body, received, length)).await?;
+        ))));
     }
     // Answering before the stream has ended would reset it.
-    while let Some(Ok(frame)) = body.frame().await {
-        if frame.data_ref().is_some_and(|data| !data.is_empty()) {
-            return Err(Status::invalid_argument("the call has more than one message"));
-        }
+    if !body.is_end_stream() {
+        received = Box::pin(read_rest(body, received, length)).await?;
     }
-    received.truncate(length);
-    wire::decode(received)
+    Ok(match received.len() == length {
+        true => wire::decode(received),
+        false => Err(Status::invalid_argument("the call does not hold exactly one message")),
+    })
 }
 
-async fn read_rest(body: &mut Incoming, start: Bytes, length: usize) -> Result<Bytes, Status> {
+async fn read_rest(body: &mut RecvStream, start: Bytes, length: usize) -> Result<Bytes, h2::Error> {
     let _turn = LARGE_MIB.acquire_many((length / LARGE) as u32).await;
     let mut message = BytesMut::from(&start[..]);
-    while message.len() < length {
-        message.extend_from_slice(&next(body).await?);
+    while message.len() <= length
+        && let Some(data) = next_data(body).await?
+    {
+        message.extend_from_slice(&data);
     }
     Ok(message.freeze())
 }
 
-async fn next(body: &mut Incoming) -> Result<Bytes, Status> {
-    let data = body.frame().await.and_then(|frame| frame.ok()?.into_data().ok());
-    data.ok_or_else(|| Status::invalid_argument("the call ended before its message did"))
-}
-
-/// A message, then the trailers that say OK.
-#[derive(Default)]
-pub enum Reply {
-    Message(Bytes),
-    Trailers,
-    #[default]
-    Done,
-}
-
-impl Body for Reply {
-    type Data = Bytes;
-    type Error = Infallible;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        _: &mut Context,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        static STATUS: LazyLock<HeaderName> =
-            LazyLock::new(|| HeaderName::from_static("grpc-status"));
-        let frame = match std::mem::take(&mut *self) {
-            Self::Message(message) => {
-                *self = Self::Trailers;
-                Frame::data(message)
-            }
-            Self::Trailers => Frame::trailers(HeaderMap::from_iter([(
-                STATUS.clone(),
-                HeaderValue::from_static("0"),
-            )])),
-            Self::Done => return Poll::Ready(None),
-        };
-        Poll::Ready(Some(Ok(frame)))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        matches!(self, Self::Done)
-    }
+/// Also lets the caller send as much again.
+pub async fn next_data(body: &mut RecvStream) -> Result<Option<Bytes>, h2::Error> {
+    let data = body.data().await.transpose()?;
+    body.flow_control().release_capacity(data.as_ref().map_or(0, Bytes::len))?;
+    Ok(data)
 }

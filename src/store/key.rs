@@ -5,7 +5,7 @@
 //! alone and are the Cluster hash tag: the limits of one descriptor share a slot. The size of a
 //! limit is no part of its key, so changing it keeps the usage.
 
-use bytes::{BufMut, Bytes, BytesMut};
+use redis_protocol::redis_keyslot;
 use smallvec::SmallVec;
 
 const VERSION: &str = "weir:1:";
@@ -65,29 +65,27 @@ impl Names {
         Self { prefix: format!("{prefix}{VERSION}") }
     }
 
-    /// The name of a counter, cut from `buffer`.
-    pub fn counter(&self, key: u128, buffer: &mut BytesMut) -> Bytes {
-        buffer.put_slice(self.prefix.as_bytes());
-        buffer.put_u8(b'{');
-        buffer.put_slice(&digits(tag(key)));
-        buffer.put_u8(b'}');
-        for shift in [64, 32, 0] {
-            buffer.put_slice(&digits((key >> shift) as u32));
+    pub fn counter(&self, key: u128) -> SmallVec<[u8; 64]> {
+        let mut name = SmallVec::from_slice(self.prefix.as_bytes());
+        let mut own = *b"{ttttt}aaaaabbbbbccccc";
+        for (at, shift) in [(1, 96), (7, 64), (12, 32), (17, 0)] {
+            own[at..at + 5].copy_from_slice(&digits((key >> shift) as u32));
         }
-        buffer.split().freeze()
+        name.extend_from_slice(&own);
+        name
     }
 
     /// The name of a key that replicas share for some other purpose.
-    pub fn other(&self, purpose: &str) -> Bytes {
-        format!("{}{purpose}", self.prefix).into()
+    pub fn other(&self, purpose: &str) -> String {
+        format!("{}{purpose}", self.prefix)
     }
 
     /// The Cluster slot of a counter.
     pub fn slot(&self, key: u128) -> u16 {
         if self.prefix.contains('{') {
-            fred::util::redis_keyslot(&self.counter(key, &mut BytesMut::new()))
+            redis_keyslot(&self.counter(key))
         } else {
-            fred::util::redis_keyslot(&digits(tag(key)))
+            redis_keyslot(&digits(tag(key)))
         }
     }
 }
@@ -116,9 +114,9 @@ mod tests {
             let keys = ["a", "b"].map(|limit| combine(digest(&["{user}"]), digest(&[limit])));
             assert_ne!(keys[0], keys[1]);
             for key in keys {
-                let name = names.counter(key, &mut BytesMut::new());
+                let name = names.counter(key);
                 assert_eq!(name.len(), prefix.len() + 29);
-                assert_eq!(fred::util::redis_keyslot(&name), names.slot(keys[0]));
+                assert_eq!(redis_keyslot(&name), names.slot(keys[0]));
             }
         }
     }

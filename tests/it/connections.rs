@@ -103,7 +103,8 @@ fn an_old_connection_gets_goaway_and_finishes_its_calls() {
         assert!(answer(first).await.unwrap().passed() && answer(held).await.unwrap().passed());
         let error = send(&sender, "k=v", 99).await.unwrap_err();
         assert!(error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR), "{error}");
-        connection.await.unwrap().unwrap();
+        // The server closes it; a write of the client's may meet the closed socket.
+        _ = connection.await.unwrap();
     });
 }
 

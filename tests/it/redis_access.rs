@@ -58,7 +58,10 @@ fn tls_checks_the_server_and_shows_a_client_certificate() {
     assert_reaches(&format!(
         "{trusting} WEIR_REDIS=rediss://127.0.0.1:{port} REDIS_TLS_SKIP_HOSTNAME_VERIFICATION=true"
     ));
-    assert_fails(&format!("{trusting} WEIR_REDIS=rediss://127.0.0.1:{port}"), "InvalidCertificate");
+    assert_fails(
+        &format!("{trusting} WEIR_REDIS=rediss://127.0.0.1:{port}"),
+        "certificate not valid for name",
+    );
     assert_fails(&format!("{identity} WEIR_REDIS=rediss://localhost:{port}"), "UnknownIssuer");
 }
 

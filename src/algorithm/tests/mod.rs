@@ -60,7 +60,8 @@ impl Twins {
     /// Runs claims as one batch in both forms, and demands the same refusals and stored bytes.
     pub fn run(&mut self, now: f64, claims: &[Vec<Check>]) -> Vec<Verdicts> {
         self.expire(now);
-        let (mut firsts, mut cells, mut packed) = (Vec::<Check>::new(), Vec::new(), Vec::new());
+        let (mut firsts, mut cells, mut packed) =
+            (Vec::<Check>::new(), Vec::new(), script::Packed::default());
         let mut answers = Vec::new();
         for claim in claims {
             let (mut claim, mut places) = (claim.clone(), Vec::new());
@@ -74,7 +75,7 @@ impl Twins {
                         firsts.push(check.clone());
                         firsts.len() - 1
                     });
-                script::push_check(&mut packed, check, place);
+                packed.push(check, place);
                 places.push(place);
             }
             answers.push(settle(&claim, &places, &mut cells));
@@ -82,17 +83,17 @@ impl Twins {
 
         let names: Vec<String> = firsts.iter().map(|check| check.key.to_string()).collect();
         let time = [now as u64 / SECOND as u64, now as u64 % SECOND as u64];
-        let (reply, values, lives): (Vec<Value>, Each<Vec<u8>>, Each<f64>) = redis::pipe()
+        let (reply, values, expiries): (Vec<Value>, Each<Vec<u8>>, Each<f64>) = redis::pipe()
             .cmd("EVALSHA")
             .arg(&self.sha)
             .arg(names.len())
             .arg(&names)
-            .arg(packed)
+            .arg(&packed.bytes[..])
             .arg(&time)
             .cmd("MGET")
             .arg(&names)
             .cmd("HMGET")
-            .arg("lives")
+            .arg("expiries")
             .arg(&names)
             .query(&mut self.redis)
             .unwrap();
@@ -106,14 +107,13 @@ impl Twins {
             "{claims:?}"
         );
 
-        for (((check, cell), value), life) in firsts.into_iter().zip(&cells).zip(values).zip(lives)
+        for (((check, cell), value), expiry) in
+            firsts.into_iter().zip(&cells).zip(values).zip(expiries)
         {
             match cell.changed() {
                 Some(state) if check.shape.fits(state) => {
-                    let life = life.unwrap() * 1000.0;
-                    assert!(life <= super::HORIZON + SECOND);
-                    let stored =
-                        Stored { state: state.clone(), shape: check.shape, expires: now + life };
+                    let expires = expiry.unwrap() * SECOND;
+                    let stored = Stored { state: state.clone(), shape: check.shape, expires };
                     self.keys.insert(check.key, stored);
                 }
                 Some(_) => _ = self.keys.remove(&check.key),

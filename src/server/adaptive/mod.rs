@@ -125,11 +125,11 @@ impl Running {
         let key =
             format!("controller:{}", &blake3::hash(self.controller.name.as_bytes()).to_hex()[..32]);
         let reply = self.shared.as_ref()?.main().eval(TURN, &key, &args).await?;
-        let (state, turn): (String, u8) = reply.convert().ok()?;
-        if let Ok(state) = serde_json::from_str(&state) {
+        let [state, turn] = &reply[..] else { return None };
+        if let Ok(state) = serde_json::from_str(state) {
             self.adopt(state);
         }
-        Some(turn == 1)
+        Some(turn == "1")
     }
 
     fn adopt(&self, mut next: State) {

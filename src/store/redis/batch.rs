@@ -2,12 +2,10 @@
 
 use std::sync::LazyLock;
 
-use bytes::{Bytes, BytesMut};
 use foldhash::HashMap;
-use fred::types::Resp3Frame;
 use smallvec::SmallVec;
 
-use super::{Job, Redis, connection::Fault};
+use super::{Fault, Frame, Job, Redis, connection::Pipeline};
 use crate::{
     algorithm::{Cell, Check, Link, State, script, settle},
     store::{key, shared::Sighting},
@@ -30,7 +28,7 @@ pub struct Run {
     keys: SmallVec<[u128; 1]>,
     /// For each check, its index in `keys`.
     places: SmallVec<[usize; 2]>,
-    packed: Vec<u8>,
+    packed: script::Packed,
 }
 
 /// Buffers kept from one batch to the next.
@@ -39,20 +37,20 @@ pub struct Packer {
     /// The run that is open for a hash tag.
     open: HashMap<(u32, bool), usize>,
     places: HashMap<(usize, u128), usize>,
-    names: BytesMut,
 }
 
 impl Packer {
     /// On a Cluster, only keys of one tag share a run. Keys that merely share a slot could be on
     /// two nodes while it migrates.
-    pub fn pack(&mut self, jobs: impl Iterator<Item = Job>, cluster: bool) -> Vec<Run> {
-        let mut runs: Vec<Run> = Vec::new();
+    pub fn pack(&mut self, jobs: impl ExactSizeIterator<Item = Job>, cluster: bool) -> Vec<Run> {
+        let count = jobs.len();
+        let mut runs: Vec<Run> = Vec::with_capacity(if cluster { count } else { 1 });
         for mut job in jobs {
             let tag = if cluster { key::tag(job.key()) } else { 0 };
             let index = self.open.entry((tag, job.asking)).or_insert(runs.len());
             if runs.get(*index).is_none_or(|run| run.places.len() >= CHECKS_A_RUN) {
                 *index = runs.len();
-                runs.push(Run { asking: job.asking, ..Run::default() });
+                runs.push(Run::new(job.asking, if cluster { 1 } else { count.min(CHECKS_A_RUN) }));
             }
             let (index, run) = (*index, &mut runs[*index]);
             if let Some(last) = job.claim.last_mut() {
@@ -64,7 +62,7 @@ impl Packer {
                     run.keys.len() - 1
                 });
                 run.places.push(place);
-                script::push_check(&mut run.packed, check, place);
+                run.packed.push(check, place);
             };
             job.debts.iter().flat_map(|debt| debt.checks()).for_each(|check| push(&check));
             job.claim.iter().for_each(push);
@@ -73,24 +71,6 @@ impl Packer {
         self.open.clear();
         self.places.clear();
         runs
-    }
-
-    /// The command for a run. It carries the whole script unless Redis has that `loaded`.
-    pub fn command(
-        &mut self,
-        run: &mut Run,
-        redis: &Redis,
-        loaded: bool,
-    ) -> (&'static str, Vec<Bytes>) {
-        let (command, script) =
-            if loaded { ("EVALSHA", SHA.as_str()) } else { ("EVAL", script::SOURCE) };
-        let mut args = Vec::with_capacity(run.keys.len() + 3);
-        args.push(Bytes::from(script));
-        args.push(if run.keys.len() == 1 { "1".into() } else { run.keys.len().to_string().into() });
-        self.names.reserve(run.keys.len() * 64);
-        args.extend(run.keys.iter().map(|&key| redis.names.counter(key, &mut self.names)));
-        args.push(std::mem::take(&mut run.packed).into());
-        (command, args)
     }
 }
 
@@ -103,21 +83,36 @@ struct Replayed {
 }
 
 impl Run {
-    /// Replays the run on the values that Redis started from, and answers its jobs.
-    pub fn finish(&mut self, reply: &Resp3Frame, redis: &Redis, now: f64) -> Result<(), Fault> {
-        use Resp3Frame::{Array, BlobString, Number};
-        let (values, time, refusals) = match reply {
-            Array { data, .. } => match &data[..] {
-                [values @ .., Number { data: time, .. }, Number { data: refusals, .. }]
-                    if values.len() == self.keys.len() =>
-                {
-                    Some((values, *time as f64, *refusals))
-                }
-                _ => None,
-            },
-            _ => None,
+    fn new(asking: bool, jobs: usize) -> Self {
+        let (keys, places) = (SmallVec::with_capacity(jobs), SmallVec::with_capacity(jobs));
+        Self { jobs: SmallVec::with_capacity(jobs), asking, keys, places, ..Self::default() }
+    }
+
+    /// The command carries the whole script unless Redis has that `loaded`.
+    pub fn write(&self, pipeline: &mut Pipeline, redis: &Redis, loaded: bool) {
+        if self.asking {
+            pipeline.push(&["ASKING"]);
         }
-        .ok_or_else(|| Fault::Lost("the script's reply has an unknown form".into()))?;
+        let (command, script) =
+            if loaded { ("EVALSHA", SHA.as_str()) } else { ("EVAL", script::SOURCE) };
+        pipeline.start(self.keys.len() + 4);
+        for word in [command, script, itoa::Buffer::new().format(self.keys.len())] {
+            pipeline.word(word.as_bytes());
+        }
+        self.keys.iter().for_each(|&key| pipeline.word(&redis.names.counter(key)));
+        pipeline.word(&self.packed.bytes);
+    }
+
+    /// Replays the run on the values that Redis started from, and answers its jobs.
+    pub fn finish(&mut self, reply: &Frame, redis: &Redis, now: f64) -> Result<(), Fault> {
+        let (values, time, refusals) = match super::items(reply) {
+            [values @ .., Frame::Integer(time), Frame::Integer(refusals)]
+                if values.len() == self.keys.len() =>
+            {
+                (values, *time as f64, *refusals)
+            }
+            _ => return Err(Fault::lost("the script's reply has an unknown form")),
+        };
 
         let mut cells: SmallVec<[Cell; 1]> = SmallVec::with_capacity(values.len());
         let mut keys: SmallVec<[Replayed; 1]> = SmallVec::with_capacity(values.len());
@@ -128,7 +123,7 @@ impl Run {
             for (check, &place) in claim.iter().zip(own) {
                 if place == cells.len() {
                     let stored = match &values[place] {
-                        BlobString { data, .. } => read(data, check),
+                        Frame::BulkString(data) => read(data, check),
                         _ => State::new(),
                     };
                     cells.push(Cell::open(&stored, &check.shape, time));

@@ -1,25 +1,19 @@
 //! Whether a shard is used, and the log of why not.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
 use tokio::sync::watch;
 
-use super::{
-    Address,
-    connection::{Connection, Fault},
-};
+use super::{Address, Fault};
 
 enum State {
     /// The first connection is being made, and jobs wait for it. It leads to either other state.
     Starting,
     /// Jobs are sent. Any fault leads to `Open`.
-    Closed(Arc<Connection>),
+    Closed,
     /// Jobs are decided locally. A new connection that takes a write leads to `Closed`.
     Open { since: Instant, fault: Fault },
 }
@@ -43,13 +37,6 @@ impl Breaker {
         _ = self.state.subscribe().wait_for(|state| !matches!(state, State::Starting)).await;
     }
 
-    pub fn connection(&self) -> Option<Arc<Connection>> {
-        match &*self.state.borrow() {
-            State::Closed(connection) => Some(connection.clone()),
-            _ => None,
-        }
-    }
-
     /// For how long the breaker has been open, and why.
     pub fn outage(&self) -> Option<(Duration, Fault)> {
         match &*self.state.borrow() {
@@ -58,9 +45,9 @@ impl Breaker {
         }
     }
 
-    pub fn close(&self, shard: &Address, connection: Arc<Connection>) {
+    pub fn close(&self, shard: &Address) {
         self.open.store(false, Relaxed);
-        match self.state.send_replace(State::Closed(connection)) {
+        match self.state.send_replace(State::Closed) {
             State::Open { since, .. } => {
                 tracing::warn!(%shard, outage = ?since.elapsed(), "Redis is back");
             }

@@ -1,76 +1,28 @@
 //! One connection. It never reconnects and never repeats a command: either could charge twice.
+//!
+//! A whole pipeline goes out in one write. fred, whose parser this uses, flushes after every
+//! script, which on a Cluster costs more than all the rest of a call.
 
-use std::{
-    fmt,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{io, sync::Arc, time::Duration};
 
-use bytes::Bytes;
-use fred::{
-    prelude::{Client, ClientLike, Config, ConnectionConfig, ServerConfig, TcpConfig},
-    types::{ClusterHash, CustomCommand, Resp3Frame, Value, config::Server},
-};
+use bytes::BytesMut;
 use futures_util::future::select_ok;
+use redis_protocol::resp2::decode::decode_bytes_mut;
+pub use redis_protocol::resp2::types::BytesFrame as Frame;
+use rustls::pki_types::ServerName;
 use tokio::{
-    task::AbortHandle,
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    net::{TcpStream, UnixStream, lookup_host},
     time::{sleep, timeout},
 };
-use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+use tokio_rustls::TlsConnector;
+use tokio_util::sync::CancellationToken;
 
-use super::{Address, Credentials, Redis};
+use super::{Address, Credentials, Fault, Redis};
 
 /// The head start of each address, or each node, over the next one to be tried.
 const STAGGER: Duration = Duration::from_millis(100);
-
-#[derive(Clone, Debug)]
-pub enum Fault {
-    /// Redis answered with an error, having changed nothing.
-    Refused(String),
-    /// There is no answer. Redis may or may not have run the command.
-    Lost(String),
-    Timeout,
-}
-
-impl Fault {
-    /// The kind of fault: one of a few words, fit for a metric's label.
-    pub fn code(&self) -> &'static str {
-        const CODES: [&str; 14] = [
-            "MOVED",
-            "ASK",
-            "TRYAGAIN",
-            "NOSCRIPT",
-            "CLUSTERDOWN",
-            "READONLY",
-            "OOM",
-            "LOADING",
-            "NOAUTH",
-            "WRONGPASS",
-            "NOPERM",
-            "BUSY",
-            "MISCONF",
-            "NOREPLICAS",
-        ];
-        let (Self::Refused(text) | Self::Lost(text)) = self else { return "timeout" };
-        // Redis 6 wraps an error inside a script in words of its own.
-        let mut words = text.split([' ', '-']);
-        let code = words.find_map(|word| CODES.into_iter().find(|code| *code == word));
-        code.unwrap_or(if matches!(self, Self::Lost(_)) { "connection" } else { "error" })
-    }
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Refused(text) | Self::Lost(text) => f.write_str(text),
-            Self::Timeout => f.write_str("no answer in time"),
-        }
-    }
-}
-
-fn lost(error: impl fmt::Display) -> Fault {
-    Fault::Lost(error.to_string())
-}
+const READ_SIZE: usize = 8 << 10;
 
 /// The first of `attempts` to succeed, each started a little after the one before.
 pub async fn first_of<T>(
@@ -88,117 +40,159 @@ pub async fn first_of<T>(
         }));
     }
     if running.is_empty() {
-        return Err(lost("no address to try"));
+        return Err(Fault::lost("no address to try"));
     }
     select_ok(running).await.map(|(winner, _)| winner)
 }
 
+/// Commands to be sent together.
+#[derive(Default)]
+pub struct Pipeline {
+    bytes: Vec<u8>,
+    commands: usize,
+}
+
+impl Pipeline {
+    /// Starts a command, whose `words` must follow.
+    pub fn start(&mut self, words: usize) {
+        self.commands += 1;
+        self.head(b'*', words);
+    }
+
+    pub fn word(&mut self, word: &[u8]) {
+        self.head(b'$', word.len());
+        self.bytes.extend_from_slice(word);
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    pub fn push(&mut self, words: &[impl AsRef<[u8]>]) {
+        self.start(words.len());
+        words.iter().for_each(|word| self.word(word.as_ref()));
+    }
+
+    fn head(&mut self, kind: u8, count: usize) {
+        self.bytes.push(kind);
+        self.bytes.extend_from_slice(itoa::Buffer::new().format(count).as_bytes());
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+}
+
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+
+/// Must not be used again once an exchange has failed or been given up.
 pub struct Connection {
-    client: Client,
-    task: AbortHandle,
-    closed: CancellationToken,
-    cause: Arc<OnceLock<String>>,
+    stream: Box<dyn Stream>,
+    received: BytesMut,
 }
 
 impl Connection {
     /// Looks up the name and reads the password and certificates anew, as each may have changed.
     pub async fn open(redis: &Redis, address: &Address, sentinel: bool) -> Result<Self, Fault> {
         let target = &redis.settings.target;
-        let Credentials { user, password, password_file } =
-            if sentinel { &target.sentinel_credentials } else { &target.credentials };
-        let password = match password_file {
-            Some(path) => {
-                let text = std::fs::read_to_string(path)
-                    .map_err(|error| lost(format!("cannot read {}: {error}", path.display())))?;
-                Some(text.trim_end_matches(['\r', '\n']).to_owned())
-            }
-            None => password.clone(),
-        };
-        let tls = redis.settings.tls.as_ref().map(|tls| tls.config()).transpose();
-        let config = Config {
-            username: user.clone(),
-            password,
-            database: target.database.filter(|&database| database != 0 && !sentinel),
-            tls: tls.map_err(|error| lost(format!("{error:#}")))?.map(Into::into),
-            ..Config::default()
-        };
         let open = async {
-            let servers = match address {
-                Address::Unix(path) => vec![ServerConfig::Unix { path: path.clone() }],
-                Address::Tcp { host, port } => {
-                    let found =
-                        tokio::net::lookup_host((host.as_str(), *port)).await.map_err(lost)?;
-                    let name = || Some(host.clone());
-                    let servers =
-                        found.map(|ip| Server::new_with_tls(ip.ip().to_string(), *port, name()));
-                    servers.map(|server| ServerConfig::Centralized { server }).collect()
-                }
-            };
-            let start = |server| Self::start(Config { server, ..config.clone() });
-            first_of(servers.into_iter().map(start)).await
+            let mut connection =
+                Self { stream: dial(redis, address).await?, received: BytesMut::new() };
+            connection
+                .log_in(if sentinel { &target.sentinel_credentials } else { &target.credentials })
+                .await?;
+            if let Some(database) = target.database.filter(|&database| database != 0 && !sentinel) {
+                connection.call(&["SELECT", &database.to_string()]).await?;
+            }
+            Ok(connection)
         };
         timeout(redis.connect_timeout(), open).await.unwrap_or(Err(Fault::Timeout))
     }
 
-    async fn start(config: Config) -> Result<Self, Fault> {
-        let options = ConnectionConfig {
-            max_command_attempts: 1,
-            tcp: TcpConfig { nodelay: Some(true), ..TcpConfig::default() },
-            ..ConnectionConfig::default()
-        };
-        let client = Client::new(config, None, Some(options), None);
-        let (closed, cause) = (CancellationToken::new(), Arc::new(OnceLock::new()));
-        let router = AbortOnDropHandle::new(client.connect());
-        let (guard, why) = (closed.clone().drop_guard(), cause.clone());
-        let watcher = tokio::spawn(async move {
-            if let Ok(Err(error)) = router.await {
-                _ = why.set(error.details().to_owned());
-            }
-            drop(guard);
+    async fn log_in(
+        &mut self,
+        Credentials { user, password, password_file }: &Credentials,
+    ) -> Result<(), Fault> {
+        let from_file = password_file.as_ref().map(|path| {
+            std::fs::read_to_string(path)
+                .map_err(|error| Fault::lost(format!("cannot read {}: {error}", path.display())))
         });
-        let connection = Self { client, task: watcher.abort_handle(), closed, cause };
-        // Commands queue until the login is done, so any answer at all shows that it worked.
-        let ping = connection.call("PING", Vec::new());
-        tokio::select! {
-            fault = connection.closed() => return Err(fault),
-            reply = ping => if let Err(fault @ Fault::Lost(_)) = reply {
-                return Err(connection.explain(fault).await);
-            },
+        let from_file = from_file.transpose()?;
+        let password = from_file
+            .as_deref()
+            .map(|text| text.trim_end_matches(['\r', '\n']))
+            .or(password.as_deref());
+        let login = match (user, password) {
+            (None, None) => return Ok(()),
+            (None, Some(password)) => self.call(&["AUTH", password]).await,
+            (Some(user), password) => {
+                self.call(&["AUTH", user, password.unwrap_or_default()]).await
+            }
+        };
+        // A server that does not know AUTH quotes its arguments.
+        login.map(drop).map_err(|fault| match fault {
+            Fault::Refused(text) if text.contains("unknown command") => {
+                Fault::Refused("the server does not know AUTH".into())
+            }
+            fault => fault,
+        })
+    }
+
+    pub async fn call(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Frame, Fault> {
+        let mut pipeline = Pipeline::default();
+        pipeline.push(words);
+        match self.exchange(&mut pipeline).await?.pop() {
+            Some(Frame::Error(text)) => Err(Fault::Refused(text.to_string())),
+            frame => Ok(frame.unwrap_or(Frame::Null)),
         }
-        Ok(connection)
     }
 
-    /// Sends the command when first polled.
-    pub async fn call(&self, command: &'static str, args: Vec<Bytes>) -> Result<Resp3Frame, Fault> {
-        let command = CustomCommand::new_static(command, ClusterHash::FirstKey, false);
-        let args: Vec<Value> = args.into_iter().map(Value::Bytes).collect();
-        match self.client.custom_raw(command, args).await {
-            Ok(Resp3Frame::SimpleError { data, .. }) => Err(Fault::Refused(data.to_string())),
-            Ok(frame) => Ok(frame),
-            Err(error) => Err(lost(error.details())),
+    /// Sends a pipeline, leaving it empty, and returns a reply for each command.
+    pub async fn exchange(&mut self, pipeline: &mut Pipeline) -> Result<Vec<Frame>, Fault> {
+        self.stream.write_all(&pipeline.bytes).await.map_err(Fault::lost)?;
+        self.stream.flush().await.map_err(Fault::lost)?;
+        pipeline.bytes.clear();
+        let count = std::mem::take(&mut pipeline.commands);
+        let mut replies = Vec::with_capacity(count);
+        while replies.len() < count {
+            match decode_bytes_mut(&mut self.received) {
+                Ok(Some((reply, ..))) => replies.push(reply),
+                Ok(None) => self.receive().await?,
+                Err(_) => return Err(Fault::lost("the server does not speak Redis's protocol")),
+            }
+        }
+        Ok(replies)
+    }
+
+    async fn receive(&mut self) -> Result<(), Fault> {
+        self.received.reserve(READ_SIZE);
+        match self.stream.read_buf(&mut self.received).await.map_err(Fault::lost)? {
+            0 => Err(Fault::lost("the connection closed")),
+            _ => Ok(()),
         }
     }
 
-    pub fn is_closed(&self) -> bool {
-        self.closed.is_cancelled()
-    }
-
-    pub async fn closed(&self) -> Fault {
-        self.closed.cancelled().await;
-        lost(self.cause.get().map_or("the connection closed", String::as_str))
-    }
-
-    /// fred tells a command only that it was cancelled; the reason comes when the client ends.
-    pub async fn explain(&self, fault: Fault) -> Fault {
-        match fault {
-            Fault::Lost(_) => timeout(STAGGER, self.closed()).await.unwrap_or(fault),
-            _ => fault,
-        }
+    /// Waits while no command is out, so anything that comes is the end.
+    pub async fn closed(&mut self) -> Fault {
+        self.receive().await.err().unwrap_or_else(|| Fault::lost("Redis spoke out of turn"))
     }
 }
 
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.task.abort();
-    }
+async fn dial(redis: &Redis, address: &Address) -> Result<Box<dyn Stream>, Fault> {
+    let (host, port) = match address {
+        Address::Unix(path) => {
+            return Ok(Box::new(UnixStream::connect(path).await.map_err(Fault::lost)?));
+        }
+        Address::Tcp { host, port } => (host.as_str(), *port),
+    };
+    let connect = async |address| -> io::Result<_> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        Ok(stream)
+    };
+    let found = lookup_host((host, port)).await.map_err(Fault::lost)?;
+    let stream =
+        first_of(found.map(|address| async move { connect(address).await.map_err(Fault::lost) }))
+            .await?;
+    let Some(tls) = &redis.settings.tls else { return Ok(Box::new(stream)) };
+    let config = tls.config().map_err(|error| Fault::lost(format!("{error:#}")))?;
+    let name = ServerName::try_from(host.to_owned()).map_err(Fault::lost)?;
+    Ok(Box::new(
+        TlsConnector::from(Arc::new(config)).connect(name, stream).await.map_err(Fault::lost)?,
+    ))
 }

@@ -2,13 +2,12 @@
 
 use std::{ops::Range, sync::Weak, time::Duration};
 
-use bytes::Bytes;
-use fred::types::Value;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Address, Redis,
-    connection::{Connection, Fault, first_of},
+    Address, Fault, Frame, Redis,
+    connection::{Connection, first_of},
+    items, text,
 };
 
 /// The least time between two looks.
@@ -67,7 +66,7 @@ async fn discover(redis: &Redis, others: &[Address]) -> Result<Layout, Fault> {
     if redis.is_cluster() {
         // A node that serves is the least likely to hold an outdated view.
         let map = redis.map.load();
-        let serving = map.nodes.iter().filter(|node| node.connection().is_some());
+        let serving = map.nodes.iter().filter(|node| !node.is_down());
         candidates.extend(serving.map(|node| node.address.clone()));
         fastrand::shuffle(&mut candidates);
     }
@@ -80,11 +79,11 @@ async fn discover(redis: &Redis, others: &[Address]) -> Result<Layout, Fault> {
     }
     first_of(candidates.iter().map(|address| async move {
         let ask = async {
-            let connection =
+            let mut connection =
                 Connection::open(redis, address, target.sentinel_name.is_some()).await?;
             match &target.sentinel_name {
-                Some(name) => ask_sentinel(&connection, address, name).await,
-                None => ask_server(redis, &connection, address).await,
+                Some(name) => ask_sentinel(&mut connection, address, name).await,
+                None => ask_server(redis, &mut connection, address).await,
             }
         };
         timeout(2 * redis.connect_timeout(), ask).await.unwrap_or(Err(Fault::Timeout))
@@ -92,68 +91,67 @@ async fn discover(redis: &Redis, others: &[Address]) -> Result<Layout, Fault> {
     .await
 }
 
-async fn ask(
-    connection: &Connection,
-    command: &'static str,
-    args: &[&str],
-) -> Result<Vec<Value>, Fault> {
-    let args = args.iter().map(|arg| Bytes::from(arg.to_string())).collect();
-    let reply = Value::try_from(connection.call(command, args).await?);
-    Ok(reply.map(Value::into_array).unwrap_or_default())
+fn number<N: std::str::FromStr>(frame: &Frame) -> Option<N> {
+    text(frame)?.parse().ok()
 }
 
 /// Reads a host and a port from the start of `fields`.
-fn address_in(fields: &[Value], asked: &Address) -> Option<Address> {
+fn address_in(fields: &[Frame], asked: &Address) -> Option<Address> {
     let [host, port, ..] = fields else { return None };
-    let host = if host.is_null() { String::new() } else { host.as_string()? };
-    Some(asked.announced(&host, port.as_u64()?.try_into().ok()?))
+    Some(asked.announced(&text(host)?, number(port)?))
 }
 
 async fn ask_sentinel(
-    connection: &Connection,
+    connection: &mut Connection,
     address: &Address,
     name: &str,
 ) -> Result<Layout, Fault> {
-    let reply = ask(connection, "SENTINEL", &["GET-MASTER-ADDR-BY-NAME", name]).await?;
+    let reply = connection.call(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", name]).await?;
     let unknown = || Fault::Refused(format!("the Sentinel knows no primary named {name:?}"));
-    address_in(&reply, address).map(Layout::single).ok_or_else(unknown)
+    address_in(items(&reply), address).map(Layout::single).ok_or_else(unknown)
 }
 
 async fn ask_server(
     redis: &Redis,
-    connection: &Connection,
+    connection: &mut Connection,
     address: &Address,
 ) -> Result<Layout, Fault> {
-    match ask(connection, "CLUSTER", &["SLOTS"]).await {
-        Ok(ranges) => return cluster(ranges, address),
-        // Cluster support is off, or a proxy or an ACL does not allow the question.
+    let one_server = Ok(Layout::single(address.clone()));
+    match connection.call(&["CLUSTER", "SLOTS"]).await {
+        Ok(ranges) => return cluster(items(&ranges), address),
+        // Cluster support is off, or an ACL does not allow the question.
         Err(fault) if matches!(fault.code(), "error" | "NOPERM") && !redis.is_cluster() => {}
         Err(fault) if fault.to_string().contains("cluster support disabled") => {}
+        // A proxy such as twemproxy hangs up on a command that it does not know.
+        Err(Fault::Lost(_)) if !redis.is_cluster() => {
+            Connection::open(redis, address, false).await?.call(&["PING"]).await?;
+            return one_server;
+        }
         Err(fault) => return Err(fault),
     }
     // A demoted primary knows its successor.
-    let role = ask(connection, "ROLE", &[]).await.unwrap_or_default();
-    match role.split_first() {
-        Some((role, rest)) if role.as_str().as_deref() == Some("slave") => {
+    let role = connection.call(&["ROLE"]).await.unwrap_or(Frame::Null);
+    match items(&role).split_first() {
+        Some((role, rest)) if text(role).as_deref() == Some("slave") => {
             let primary = address_in(rest, address).unwrap_or_else(|| address.clone());
             Connection::open(redis, &primary, false).await.map_err(|fault| {
                 Fault::Refused(format!("{address} is a READONLY replica of {primary}: {fault}"))
             })?;
             Ok(Layout::single(primary))
         }
-        _ => Ok(Layout::single(address.clone())),
+        _ => one_server,
     }
 }
 
-fn cluster(ranges: Vec<Value>, asked: &Address) -> Result<Layout, Fault> {
+fn cluster(ranges: &[Frame], asked: &Address) -> Result<Layout, Fault> {
     let mut layout = Layout { cluster: true, ..Layout::default() };
-    for range in ranges.into_iter().map(Value::into_array) {
-        let [first, last, nodes @ ..] = &range[..] else { continue };
-        let mut nodes = nodes.iter().map(|node| address_in(&node.clone().into_array(), asked));
+    for range in ranges {
+        let [first, last, nodes @ ..] = items(range) else { continue };
+        let mut nodes = nodes.iter().map(|node| address_in(items(node), asked));
         if let (Some(first), Some(last), Some(Some(primary))) =
-            (first.as_usize(), last.as_usize(), nodes.next())
+            (number(first), number::<u16>(last), nodes.next())
         {
-            layout.primaries.push((primary, first..last.saturating_add(1)));
+            layout.primaries.push((primary, first..usize::from(last) + 1));
             layout.others.extend(nodes.flatten());
         }
     }

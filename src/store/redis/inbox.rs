@@ -12,7 +12,7 @@ use tokio::{
     time::{Interval, MissedTickBehavior, interval},
 };
 
-use super::{Job, connection::Fault};
+use super::{Fault, Job};
 use crate::store::shared::Known;
 
 /// Further jobs are decided locally.
@@ -40,7 +40,6 @@ impl Inbox {
         if self.waiting.is_empty() {
             self.waiting.extend(self.arrivals.recv().await);
         }
-        self.gather();
         !self.waiting.is_empty()
     }
 
@@ -48,7 +47,7 @@ impl Inbox {
         self.arrivals.is_closed()
     }
 
-    fn gather(&mut self) {
+    pub fn gather(&mut self) {
         while self.waiting.len() < MOST_JOBS
             && let Ok(job) = self.arrivals.try_recv()
         {

@@ -1,12 +1,13 @@
 //! One Redis deployment: a server, a Sentinel group or a Cluster.
 //!
-//! Each primary has its own plain fred client and its own breaker, under a slot map kept here.
-//! fred's clustered client would fail calls to every shard for as long as one is failing over.
+//! Each primary has its own connection and its own breaker, under a slot map kept here, so that
+//! one shard's failure delays no call to another.
 
 mod batch;
 mod breaker;
 mod connection;
 mod discovery;
+mod fault;
 mod inbox;
 mod job;
 mod node;
@@ -18,11 +19,12 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use bytes::Bytes;
-use fred::types::Value;
+use connection::Frame;
+use fault::Fault;
 pub use job::{Answer, Claim, Job, Miss};
 use node::Node;
 use parking_lot::Mutex;
+use redis_protocol::redis_keyslot;
 pub use target::{Address, Credentials, Target};
 use tokio::sync::{Notify, watch};
 
@@ -146,25 +148,20 @@ impl Redis {
         map.nodes.iter().map(|node| node.status()).collect()
     }
 
-    /// Runs a script on one of the keys that replicas share. `None` if Redis did not.
-    pub async fn eval(&self, script: &'static str, purpose: &str, args: &[&str]) -> Option<Value> {
+    /// Runs a script on one of the keys that replicas share, and returns the items of its reply as
+    /// text. `None` if Redis did not run it.
+    pub async fn eval(&self, script: &str, purpose: &str, args: &[&str]) -> Option<Vec<String>> {
         let key = self.names.other(purpose);
-        let connection = self.map.load().node(|| fred::util::redis_keyslot(&key))?.connection()?;
-        let mut all = vec![Bytes::from(script), Bytes::from("1"), key];
-        all.extend(args.iter().map(|arg| Bytes::from(arg.to_string())));
-        let reply =
-            tokio::time::timeout(self.connect_timeout(), connection.call("EVAL", all)).await;
-        match reply.ok()? {
-            Ok(frame) => frame.try_into().ok(),
-            Err(fault) => {
-                if fault.code() == "MOVED" {
-                    self.stale.notify_one();
-                } else {
-                    tracing::debug!(purpose, cause = %fault, "Redis refused a shared key");
-                }
-                None
+        let words = [&["EVAL", script, "1", &key], args].concat();
+        let reply = self.map.load().node(|| redis_keyslot(key.as_bytes()))?.ask(&words)?;
+        match tokio::time::timeout(self.connect_timeout(), reply).await.ok()?.ok()? {
+            Frame::Error(error) if error.starts_with("MOVED") => self.stale.notify_one(),
+            Frame::Error(error) => {
+                tracing::debug!(purpose, cause = &*error, "Redis refused a shared key")
             }
+            reply => return items(&reply).iter().map(text).collect(),
         }
+        None
     }
 
     fn connect_timeout(&self) -> Duration {
@@ -212,11 +209,31 @@ impl Redis {
     }
 
     /// A key that `address` serves, for trying it out.
-    fn probe_key(&self, address: &Address) -> Option<Bytes> {
+    fn probe_key(&self, address: &Address) -> Option<String> {
         let map = self.map.load();
-        let served = |key: &Bytes| {
-            map.node(|| fred::util::redis_keyslot(key)).is_some_and(|node| node.address == *address)
+        let served = |key: &String| {
+            map.node(|| redis_keyslot(key.as_bytes())).is_some_and(|node| node.address == *address)
         };
         (0..2048).map(|n| self.names.other(&format!("probe:{n}"))).find(served)
+    }
+}
+
+/// The items of a list. Anything else is a list of one.
+fn items(frame: &Frame) -> &[Frame] {
+    match frame {
+        Frame::Array(items) => items,
+        other => std::slice::from_ref(other),
+    }
+}
+
+/// A string, or a number as text. Nothing is the empty text.
+fn text(frame: &Frame) -> Option<String> {
+    match frame {
+        Frame::BulkString(bytes) | Frame::SimpleString(bytes) => {
+            Some(String::from_utf8_lossy(bytes).into())
+        }
+        Frame::Integer(number) => Some(number.to_string()),
+        Frame::Null => Some(String::new()),
+        Frame::Error(_) | Frame::Array(_) => None,
     }
 }

@@ -5,23 +5,23 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::future::join_all;
 use metrics::{Counter, Histogram, counter, histogram};
 use tokio::{
-    sync::mpsc,
+    sync::{mpsc, oneshot},
     time::{Interval, MissedTickBehavior, interval, sleep, timeout},
 };
 
 use super::{
-    Address, Job, Miss, Redis, ShardStatus,
+    Address, Fault, Frame, Job, Miss, Redis, ShardStatus,
     batch::{Packer, Run},
     breaker::Breaker,
-    connection::{Connection, Fault},
+    connection::{Connection, Pipeline},
     inbox::{Inbox, MOST_JOBS},
 };
 use crate::store::{now, shared::Known};
 
 const JOBS_A_BATCH: usize = 512;
+const MOST_QUESTIONS: usize = 256;
 const MOST_REDIRECTIONS: u8 = 5;
 /// Silence opens the breaker after the store's timeout, but no sooner than this.
 const LEAST_SILENCE: Duration = Duration::from_millis(250);
@@ -33,9 +33,13 @@ const TRY_AGAIN: Duration = Duration::from_millis(2);
 const PROBE: &str = "redis.call('SET', KEYS[1], '', 'PX', '1000') redis.call('DEL', KEYS[1]) \
     local time = redis.call('TIME') return time[1] * 1000000 + time[2]";
 
+/// A command that is no claim, and where its reply goes.
+type Question = (Vec<String>, oneshot::Sender<Frame>);
+
 pub struct Node {
     pub(super) address: Address,
     jobs: mpsc::Sender<Job>,
+    questions: mpsc::Sender<Question>,
     breaker: Arc<Breaker>,
     known: Arc<Known>,
 }
@@ -43,6 +47,7 @@ pub struct Node {
 impl Node {
     pub(super) fn start(address: Address, redis: &Redis) -> Arc<Self> {
         let (jobs, arrivals) = mpsc::channel(MOST_JOBS);
+        let (questions, asked) = mpsc::channel(MOST_QUESTIONS);
         let (breaker, known) = (Arc::new(Breaker::new()), redis.known.clone());
         let mut ping = interval(PING_PERIOD);
         ping.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -51,6 +56,7 @@ impl Node {
             redis: redis.this.clone(),
             breaker: breaker.clone(),
             inbox: Inbox::new(arrivals, known.clone()),
+            asked,
             packer: Packer::default(),
             ping,
             loaded: false,
@@ -58,7 +64,7 @@ impl Node {
             latency: histogram!("weir_store_latency_seconds"),
         };
         tokio::spawn(worker.run());
-        Arc::new(Self { address, jobs, breaker, known })
+        Arc::new(Self { address, jobs, questions, breaker, known })
     }
 
     pub fn submit(&self, job: Job) {
@@ -75,8 +81,11 @@ impl Node {
         self.breaker.started().await;
     }
 
-    pub(super) fn connection(&self) -> Option<Arc<Connection>> {
-        self.breaker.connection()
+    /// Queues a command, unless the breaker is open.
+    pub(super) fn ask(&self, words: &[&str]) -> Option<oneshot::Receiver<Frame>> {
+        let (caller, reply) = oneshot::channel();
+        let words = words.iter().map(|&word| word.into()).collect();
+        (!self.is_down() && self.questions.try_send((words, caller)).is_ok()).then_some(reply)
     }
 
     pub(super) fn outage(&self) -> Duration {
@@ -94,6 +103,7 @@ struct Worker {
     redis: Weak<Redis>,
     breaker: Arc<Breaker>,
     inbox: Inbox,
+    asked: mpsc::Receiver<Question>,
     packer: Packer,
     ping: Interval,
     /// Whether the server is thought to have the script.
@@ -114,17 +124,18 @@ impl Worker {
             };
             let fault = match connected {
                 Ok(connection) => {
-                    let (connection, since) = (Arc::new(connection), Instant::now());
-                    self.breaker.close(&self.address, connection.clone());
-                    let fault = self.serve(&redis, &connection).await.err()?;
+                    let since = Instant::now();
+                    self.breaker.close(&self.address);
+                    let fault = self.serve(&redis, connection).await.err()?;
                     if since.elapsed() > LAST_RETRY {
                         retry = FIRST_RETRY;
                     }
-                    self.inbox.refuse_during(connection.explain(fault)).await
+                    fault
                 }
                 Err(fault) => fault,
             };
             self.breaker.open(&self.address, fault);
+            while self.asked.try_recv().is_ok() {}
             redis.stale.notify_one();
             self.inbox.refuse_during(sleep(retry.mul_f64(0.5 + fastrand::f64()))).await;
             retry = LAST_RETRY.min(retry * 2);
@@ -133,74 +144,65 @@ impl Worker {
     }
 
     /// Returns at the first fault, or when the node has left the map.
-    async fn serve(&mut self, redis: &Redis, connection: &Connection) -> Result<(), Fault> {
-        let silence = redis.timeout().max(LEAST_SILENCE);
-        let mut closed = std::pin::pin!(connection.closed());
-        let mut idle = true;
+    async fn serve(&mut self, redis: &Redis, mut connection: Connection) -> Result<(), Fault> {
+        let (mut pipeline, mut idle) = (Pipeline::default(), true);
         self.loaded = false;
         loop {
-            tokio::select! {
+            let question = tokio::select! {
                 biased;
-                more = self.inbox.ready() => match more {
-                    true if connection.is_closed() => return Err(closed.await),
-                    true => {
-                        idle = false;
-                        self.send_batch(redis, connection, silence).await?;
-                    }
-                    false => return Ok(()),
+                fault = connection.closed() => return Err(fault),
+                Some(question) = self.asked.recv() => Some(question),
+                more = self.inbox.ready() => if more { None } else { return Ok(()) },
+                // Only its silence matters.
+                _ = self.ping.tick() => match std::mem::replace(&mut idle, true) {
+                    true => Some((vec!["PING".into()], oneshot::channel().0)),
+                    false => continue,
                 },
-                fault = &mut closed => return Err(fault),
-                _ = self.ping.tick() => if std::mem::replace(&mut idle, true) {
-                    let ping = connection.call("PING", Vec::new());
-                    self.inbox.attend(ping, silence, |_| {}).await?.or_else(|fault| {
-                        if fault.code() == "NOPERM" { Ok(fred::types::Resp3Frame::Null) } else { Err(fault) }
-                    })?;
-                },
-            }
+            };
+            idle &= question.is_some();
+            self.send_batch(redis, &mut connection, &mut pipeline, question).await?;
         }
     }
 
     async fn send_batch(
         &mut self,
         redis: &Redis,
-        connection: &Connection,
-        silence: Duration,
+        connection: &mut Connection,
+        pipeline: &mut Pipeline,
+        question: Option<Question>,
     ) -> Result<(), Fault> {
         let started = Instant::now();
+        self.inbox.gather();
         self.inbox.abandon_if(|job| job.deadline <= started);
         let count = self.inbox.waiting.len().min(JOBS_A_BATCH);
         let mut runs = self.packer.pack(self.inbox.waiting.drain(..count), redis.is_cluster());
-        let sends = runs.iter_mut().map(|run| {
-            let loaded = std::mem::replace(&mut self.loaded, true);
-            let ((command, args), asking) = (self.packer.command(run, redis, loaded), run.asking);
-            async move {
-                let run = connection.call(command, args);
-                if asking {
-                    tokio::join!(biased; connection.call("ASKING", Vec::new()), run).1
-                } else {
-                    run.await
-                }
-            }
-        });
-        let sends = join_all(sends);
+        for run in &runs {
+            run.write(pipeline, redis, std::mem::replace(&mut self.loaded, true));
+        }
+        question.iter().for_each(|(words, _)| pipeline.push(words));
         self.commands.increment(runs.len() as u64);
 
         let late = |now| {
             let jobs = runs.iter_mut().flat_map(|run| &mut run.jobs);
             jobs.filter(|job| job.deadline <= now).for_each(|job| job.answer(Err(Miss::InDoubt)));
         };
-        // On a timeout the jobs are dropped, which their callers take as "in doubt".
-        let replies = self.inbox.attend(sends, silence, late).await?;
+        // On a fault the jobs are dropped, which their callers take as "in doubt".
+        let silence = redis.timeout().max(LEAST_SILENCE);
+        let mut replies =
+            self.inbox.attend(connection.exchange(pipeline), silence, late).await??.into_iter();
         self.latency.record(started.elapsed());
 
         let (now, mut result) = (now(), Ok(()));
-        for (mut run, reply) in runs.into_iter().zip(replies) {
-            match reply.and_then(|reply| run.finish(&reply, redis, now)) {
-                Ok(()) => {}
-                Err(Fault::Refused(text)) => result = result.and(self.retry(redis, run, text)),
-                Err(fault) => result = Err(fault),
-            }
+        for run in &mut runs {
+            let outcome = match replies.nth(usize::from(run.asking)) {
+                Some(Frame::Error(error)) => {
+                    self.retry(redis, std::mem::take(run), error.to_string())
+                }
+                reply => run.finish(&reply.unwrap_or(Frame::Null), redis, now),
+            };
+            result = result.and(outcome);
         }
+        question.zip(replies.next()).map(|((_, caller), reply)| caller.send(reply));
         result
     }
 
@@ -260,19 +262,20 @@ impl Worker {
 
 /// Opens a connection, and makes sure that the server will take our writes.
 async fn connect(redis: &Redis, address: &Address) -> Result<Connection, Fault> {
-    let connection = Connection::open(redis, address, false).await?;
+    let mut connection = Connection::open(redis, address, false).await?;
     let Some(key) = redis.probe_key(address) else { return Ok(connection) };
-    let probe = connection.call("EVAL", vec![PROBE.into(), "1".into(), key]);
-    match timeout(redis.connect_timeout(), probe).await.unwrap_or(Err(Fault::Timeout)) {
-        Ok(fred::types::Resp3Frame::Number { data, .. }) => {
-            redis.known.set_clock(data as f64, now())
-        }
+    let probe = ["EVAL", PROBE, "1", &key];
+    match timeout(redis.connect_timeout(), connection.call(&probe))
+        .await
+        .unwrap_or(Err(Fault::Timeout))
+    {
+        Ok(Frame::Integer(time)) => redis.known.set_clock(time as f64, now()),
         Ok(_) => {}
         // The probe's slot is on the move, which says nothing against the server.
         Err(fault) if matches!(fault.code(), "ASK" | "MOVED") && redis.is_cluster() => {
             redis.stale.notify_one();
         }
-        Err(fault) => return Err(connection.explain(fault).await),
+        Err(fault) => return Err(fault),
     }
     Ok(connection)
 }

@@ -67,7 +67,7 @@ impl Shared {
 
     async fn announce(&self, alive_ms: &str) -> Option<u32> {
         let reply = self.main.eval(HEARTBEAT, "replicas", &[&self.id, alive_ms]).await?;
-        reply.as_u64()?.try_into().ok()
+        reply.first()?.parse().ok()
     }
 
     async fn beat(&self, readings: &mut VecDeque<u32>) {
