@@ -3,6 +3,7 @@
 mod algorithm;
 mod cli;
 mod limiter;
+mod replay;
 mod rules;
 mod server;
 mod settings;

@@ -85,7 +85,8 @@ fn frame(out: &mut Vec<u8>, kind: u8, flags: u8, stream: u32, parts: &[&[u8]]) {
 impl Generator {
     /// `deadline` is the text of `grpc-timeout`.
     pub fn connect(address: &str, deadline: &str) -> Self {
-        let socket = TcpStream::connect(address).unwrap();
+        let mut socket = TcpStream::connect(address).unwrap();
+        socket.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
         socket.set_nodelay(true).unwrap();
         socket.set_nonblocking(true).unwrap();
         let fields = [
@@ -108,7 +109,7 @@ impl Generator {
             );
             headers[1].push(0x80 + 61 + (fields.len() - index) as u8);
         }
-        let mut outgoing = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec();
+        let mut outgoing = Vec::new();
         frame(&mut outgoing, SETTINGS, 0, 0, &[]);
         frame(&mut outgoing, WINDOW_UPDATE, 0, 0, &[&(i32::MAX - 65_535).to_be_bytes()]);
         Self {

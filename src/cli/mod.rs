@@ -1,10 +1,13 @@
 //! The command line.
 
 mod admin;
+mod advise;
 mod call;
 mod descriptors;
 mod inspect;
 mod serve;
+mod simulate;
+mod table;
 
 use std::{io::Write, path::PathBuf, process::ExitCode};
 
@@ -47,6 +50,10 @@ enum Command {
     Usage(admin::Key),
     /// Forget what descriptors have used
     Reset(admin::Key),
+    /// Replay an access log through the limiter, on the log's own clock
+    Simulate(simulate::Simulate),
+    /// Show how an access log uses each limit, and propose limits that fit it
+    Advise(advise::Advise),
     /// Exit with 0 if the server on this machine is healthy
     Healthcheck(admin::Healthcheck),
 }
@@ -61,6 +68,8 @@ pub fn run() -> ExitCode {
         Some(Command::Call(call)) => call.run(out),
         Some(Command::Usage(key)) => key.run("usage", out),
         Some(Command::Reset(key)) => key.run("reset", out),
+        Some(Command::Simulate(simulate)) => simulate.run(out),
+        Some(Command::Advise(advise)) => advise.run(out),
         Some(Command::Healthcheck(check)) => check.run(),
     };
     let closed = |error: &anyhow::Error| {

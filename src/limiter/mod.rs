@@ -29,10 +29,22 @@ pub struct Demand<'a> {
 #[derive(Clone, Copy)]
 pub struct Call {
     pub now: f64,
-    /// The longest that the caller can be kept waiting for its turn.
+    /// The longest that the caller can be kept waiting, for Redis or for its turn.
     pub patience: Option<Duration>,
     /// Treat every descriptor as a quota.
     pub all_quotas: bool,
+}
+
+impl Call {
+    /// Keeps back part of the caller's `timeout`, for the answer to reach it.
+    pub fn new(now: f64, timeout: Option<Duration>, all_quotas: bool) -> Self {
+        const RESERVE: Duration = Duration::from_millis(20);
+        Self {
+            now,
+            patience: timeout.map(|timeout| timeout - RESERVE.min(timeout / 2)),
+            all_quotas,
+        }
+    }
 }
 
 pub struct Decision<'a> {

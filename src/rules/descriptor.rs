@@ -115,6 +115,7 @@ fn add<'a>(
         domain: parent.domain.clone(),
         detailed: detailed_metric || levels.iter().any(|level| level.value_to_metric),
         detailed_metric,
+        scale: scope.scale,
         levels,
         place: reader.place(source),
         metadata,

@@ -18,16 +18,21 @@ fn suggestion(word: &[u8], known: &[String]) -> String {
 }
 
 impl Rules {
+    /// A descriptor that matches nothing, and why.
+    pub fn explain(&self, domain: &str, entries: &[Entry]) -> String {
+        format!("{}: {}", self.show(entries), self.mismatch(domain, entries).unwrap_or_default())
+    }
+
     /// Where matching stops and what was close, or `None` if a rule is reached.
     pub fn mismatch(&self, domain: &str, entries: &[Entry]) -> Option<String> {
         let Some(domain) = self.domain(domain) else {
             let known: Vec<String> = self.domains.keys().cloned().collect();
-            let (name, hint) = (Self::show_domain(domain), suggestion(domain.as_bytes(), &known));
+            let (name, hint) = (printable(domain), suggestion(domain.as_bytes(), &known));
             return Some(format!("there is no domain `{name}` (there are: {}){hint}", list(known)));
         };
         let (mut children, mut rule) = (Some(&domain.root), None);
         let keys = |children: &super::tree::Children| {
-            children.0.keys().map(|key| printable(key)).collect::<Vec<_>>()
+            children.0.keys().map(printable).collect::<Vec<_>>()
         };
         for (depth, entry) in entries.iter().enumerate() {
             let at = format!(

@@ -119,6 +119,8 @@ pub struct Rule {
     /// Whether some level shows the request's own value in metrics.
     pub detailed: bool,
     detailed_metric: bool,
+    /// What the numbers written in its limits are multiplied by.
+    pub scale: f64,
     /// Its counters, once it has any.
     pub series: OnceLock<Arc<Series>>,
 }
@@ -155,7 +157,8 @@ fn short_hash(value: &[u8]) -> String {
 }
 
 /// A value as text of a bounded length, with what is not printable spelled out.
-fn printable(value: &[u8]) -> String {
+pub fn printable(value: impl AsRef<[u8]>) -> String {
+    let value = value.as_ref();
     let mut text = String::new();
     for chunk in value[..value.len().min(MOST_SHOWN)].utf8_chunks() {
         for letter in chunk.valid().chars() {
@@ -211,10 +214,5 @@ impl Rules {
             format!("{}={}", printable(key), self.show_value(key, value))
         };
         entries.iter().map(show).collect::<Vec<_>>().join(",")
-    }
-
-    /// A request's domain, fit for a log or a page.
-    pub fn show_domain(name: &str) -> String {
-        printable(name.as_bytes())
     }
 }

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     limiter::{Call, Plan, Reading},
-    rules::{Request, Rules},
+    rules::{Request, Rules, printable},
     store::{self, Source},
 };
 
@@ -175,7 +175,7 @@ async fn reset(
     }
     for reset in before.descriptors.iter().filter(|usage| !usage.limits.is_empty()) {
         tracing::warn!(
-            domain = Rules::show_domain(&request.domain),
+            domain = printable(&request.domain),
             descriptor = reset.descriptor,
             "usage was reset"
         );

@@ -32,8 +32,9 @@ use crate::{
 };
 
 const MOST_STREAMS: u32 = 10_000;
-/// So many calls are taken in before any is answered.
-const CALLS_AT_ONCE: usize = 256;
+/// After so many calls, those that wait for Redis are sent on their way. Then Redis works on the
+/// first part of a burst while the rest is being read.
+const CALLS_AT_ONCE: usize = 32;
 const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
 
 pub enum Socket {
@@ -157,8 +158,13 @@ impl Server {
                 connection.graceful_shutdown();
                 deadline = wait(self.settings.grace, CancellationToken::new());
             }
+            let mut taken = 0;
             loop {
                 while let Poll::Ready(Some(())) = calls.poll_next_unpin(cx) {}
+                if taken >= CALLS_AT_ONCE && !calls.is_empty() {
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
                 let Some(Ok(first)) = ready!(connection.poll_accept(cx)) else {
                     return Poll::Ready(());
                 };
@@ -167,6 +173,7 @@ impl Server {
                     _ => None,
                 });
                 for (request, respond) in std::iter::once(first).chain(more).take(CALLS_AT_ONCE) {
+                    taken += 1;
                     if request.uri().path() == unary::PATH {
                         calls.push(unary::call(&self.service, request, respond));
                     } else {

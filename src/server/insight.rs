@@ -8,23 +8,17 @@ use std::{
 use bytes::Bytes;
 use foldhash::{HashMap, fast::FixedState};
 use parking_lot::Mutex;
-use serde::Serialize;
 
-use crate::rules::Entry;
+use crate::{
+    rules::Entry,
+    telemetry::refused::{MostRefused, Refused},
+};
 
 const KEYS_TRACKED: usize = 256;
 const KEYS_SHOWN: usize = 20;
 const SHAPES: usize = 20;
 /// Of a longer key or value, an example keeps the start.
 const BYTES_KEPT: usize = 1024;
-
-#[derive(Clone, Serialize)]
-pub struct Refused {
-    domain: String,
-    descriptor: String,
-    /// A lower bound, short by at most 1/257 of all refusals.
-    refused: u64,
-}
 
 /// Descriptors of one domain and one list of keys that matched nothing, and a recent one of them.
 #[derive(Clone)]
@@ -35,42 +29,34 @@ pub struct Unmatched {
     pub seen: Instant,
 }
 
-#[derive(Default)]
 pub struct Insight {
     /// This period's keys, then the last one's.
-    refused: Mutex<[HashMap<u128, Refused>; 2]>,
+    refused: Mutex<[MostRefused; 2]>,
     unmatched: Mutex<HashMap<u64, Unmatched>>,
 }
 
-impl Insight {
-    /// Counts by the method of Misra and Gries: with no room for a new key, every key loses one.
-    pub fn refused(&self, identity: u128, show: impl FnOnce() -> (String, String)) {
-        let keys = &mut self.refused.lock()[0];
-        if let Some(key) = keys.get_mut(&identity) {
-            key.refused += 1;
-        } else if keys.len() < KEYS_TRACKED {
-            let (domain, descriptor) = show();
-            keys.insert(identity, Refused { domain, descriptor, refused: 1 });
-        } else {
-            keys.values_mut().for_each(|key| key.refused -= 1);
-            keys.retain(|_, key| key.refused > 0);
+impl Default for Insight {
+    fn default() -> Self {
+        Self {
+            refused: Mutex::new([(); 2].map(|()| MostRefused::new(KEYS_TRACKED))),
+            unmatched: Mutex::default(),
         }
+    }
+}
+
+impl Insight {
+    pub fn refused(&self, identity: u128, show: impl FnOnce() -> (String, String)) {
+        self.refused.lock()[0].add(identity, show);
     }
 
     pub fn start_period(&self) {
         let [current, last] = &mut *self.refused.lock();
-        *last = std::mem::take(current);
+        *last = std::mem::replace(current, MostRefused::new(KEYS_TRACKED));
     }
 
     pub fn most_refused(&self) -> Vec<Refused> {
-        let [mut keys, last] = self.refused.lock().clone();
-        for (identity, old) in last {
-            keys.entry(identity).and_modify(|key| key.refused += old.refused).or_insert(old);
-        }
-        let mut keys: Vec<_> = keys.into_values().collect();
-        keys.sort_by(|a, b| (b.refused, &a.descriptor).cmp(&(a.refused, &b.descriptor)));
-        keys.truncate(KEYS_SHOWN);
-        keys
+        let [current, last] = self.refused.lock().clone();
+        current.merged(last).top(KEYS_SHOWN)
     }
 
     pub fn unmatched(&self, domain: &str, entries: &[Entry]) {
@@ -121,7 +107,7 @@ mod tests {
         let top = &insight.most_refused()[0];
         assert_eq!(top.descriptor, "0");
         assert!((4600..=5000).contains(&top.refused), "{}", top.refused);
-        assert!(insight.refused.lock()[0].len() <= KEYS_TRACKED);
+        assert!(insight.refused.lock()[0].top(usize::MAX).len() <= KEYS_TRACKED);
         assert_eq!(insight.recent_unmatched().len(), SHAPES);
     }
 }

@@ -168,7 +168,11 @@ impl Server {
         if let Some(shared) = service.store.shared() {
             shared.leave().await;
         }
-        spawn_blocking(move || service.tracer.as_ref().map(Tracer::finish)).await?;
+        let finish = move || {
+            service.tracer.iter().for_each(Tracer::finish);
+            service.recorder.events.iter().for_each(Events::finish);
+        };
+        spawn_blocking(finish).await?;
         Ok(())
     }
 }

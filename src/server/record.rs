@@ -8,7 +8,7 @@ use serde_json::json;
 use super::{insight::Insight, service::Decided};
 use crate::{
     limiter::{Reading, Status},
-    rules::{Descriptor, Domain, Rule, Rules},
+    rules::{Descriptor, Domain, Rule, Rules, printable},
     settings::Behaviour,
     store::Source,
     telemetry::{
@@ -21,7 +21,7 @@ use crate::{
 pub struct Recorder {
     pub series: Registry,
     pub insight: Insight,
-    events: Option<Events>,
+    pub events: Option<Events>,
     requests: Counter,
     errors: Counter,
     time: Histogram,
@@ -96,7 +96,7 @@ impl Recorder {
         if tracing::enabled!(tracing::Level::DEBUG) && self.debug_lines.allows() {
             let descriptors: Vec<_> =
                 request.descriptors.iter().take(8).map(|own| rules.show(&own.entries)).collect();
-            let (domain, source) = (Rules::show_domain(&request.domain), decision.source.name());
+            let (domain, source) = (printable(&request.domain), decision.source.name());
             tracing::debug!(domain, ?descriptors, refused = decision.refused, source, "decided");
         }
     }
@@ -137,7 +137,7 @@ impl Recorder {
             return;
         };
         let Decided { rules, request, decision, .. } = decided;
-        let domain = || Rules::show_domain(&request.domain);
+        let domain = || printable(&request.domain);
         if reading.refused {
             self.insight
                 .refused(status.demand.identity, || (domain(), rules.show(&descriptor.entries)));

@@ -17,14 +17,11 @@ use super::{
 };
 use crate::{
     limiter::{Call, Decision, Plan},
-    rules::{Request, Resolved, Rules},
+    rules::{Request, Resolved, Rules, printable},
     settings::Behaviour,
     store::{self, Store},
     telemetry::trace::Tracer,
 };
-
-/// The most of a caller's time that is kept back for the answer to reach it.
-const RESERVE: Duration = Duration::from_millis(20);
 
 pub struct Service {
     /// Empty until the first rules have loaded.
@@ -65,16 +62,12 @@ impl Service {
             }
         };
 
-        let spare = headers
-            .get("grpc-timeout")
-            .and_then(|text| grpc_timeout(text.as_bytes()))
-            .map(spare_time);
-        let call =
-            Call { now: store::now(), patience: spare, all_quotas: self.behaviour.all_quotas };
+        let timeout = headers.get("grpc-timeout").and_then(|text| grpc_timeout(text.as_bytes()));
+        let call = Call::new(store::now(), timeout, self.behaviour.all_quotas);
+        let spare = call.patience.unwrap_or(Duration::MAX);
         let resolved = rules.resolve(&request);
         let plan = Plan::new(&resolved.demands, call);
-        let outcome =
-            self.store.decide(&plan.items, call.now, spare.unwrap_or(Duration::MAX)).await;
+        let outcome = self.store.decide(&plan.items, call.now, spare).await;
         let decision = plan.conclude(&outcome);
 
         let decided =
@@ -84,14 +77,13 @@ impl Service {
         self.recorder.decided(decided, &self.behaviour, took);
         if let Some(span) = &mut span {
             span.set_attributes([
-                KeyValue::new("domain", Rules::show_domain(&request.domain)),
+                KeyValue::new("domain", printable(&request.domain)),
                 KeyValue::new("weir.code", response.overall_code().as_str_name()),
                 KeyValue::new("weir.source", decision.source.name()),
             ]);
         }
         if !decision.delay.is_zero() && !self.behaviour.shadow {
-            let left = spare.map_or(Duration::MAX, |spare| spare.saturating_sub(took));
-            Box::pin(tokio::time::sleep(decision.delay.min(left))).await;
+            Box::pin(tokio::time::sleep(decision.delay.min(spare.saturating_sub(took)))).await;
         }
         Ok(response)
     }
@@ -104,11 +96,6 @@ pub struct Decided<'a, 'r, 'd> {
     pub request: &'a Request,
     pub resolved: &'a Resolved<'r>,
     pub decision: &'a Decision<'d>,
-}
-
-/// How much of a caller's timeout may be spent waiting, for Redis or for a turn.
-fn spare_time(timeout: Duration) -> Duration {
-    timeout - RESERVE.min(timeout / 2)
 }
 
 fn grpc_timeout(text: &[u8]) -> Option<Duration> {
@@ -132,7 +119,7 @@ mod tests {
     #[test]
     fn waiting_leaves_the_caller_time_to_hear_the_answer() {
         let spare = |text: &str| {
-            grpc_timeout(text.as_bytes()).map(|timeout| spare_time(timeout).as_micros())
+            Some(Call::new(0.0, grpc_timeout(text.as_bytes()), false).patience?.as_micros())
         };
         assert_eq!(
             ["20m", "20000u", "1S", "0n"].map(spare),

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{App, insight::Unmatched};
 use crate::{
-    rules::{Rule, Rules},
+    rules::{Rule, printable},
     telemetry::series::Count,
 };
 
@@ -37,7 +37,7 @@ pub fn snapshot(app: &App, values: bool) -> Value {
     };
     let unmatched = |Unmatched { domain, entries, count, seen }| {
         json!({
-            "domain": Rules::show_domain(&domain),
+            "domain": printable(&domain),
             "descriptor": rules.show(&entries),
             "why": rules.mismatch(&domain, &entries)?,
             "count": count,

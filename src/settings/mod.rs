@@ -103,6 +103,10 @@ pub fn options(env: &Env) -> Result<Options> {
     })
 }
 
+pub fn all_quotas(env: &Env) -> Result<bool> {
+    env.flag("QUOTA_MODE")
+}
+
 pub fn http_address(flag: Option<&str>, env: &Env) -> Result<SocketAddr> {
     listener(flag, env, ["--http-addr", "HOST", "PORT"], ("0.0.0.0", 8080))
 }
@@ -235,7 +239,7 @@ fn behaviour(env: &Env) -> Result<Behaviour> {
     ];
     Ok(Behaviour {
         shadow: env.flag("SHADOW_MODE")?,
-        all_quotas: env.flag("QUOTA_MODE")?,
+        all_quotas: all_quotas(env)?,
         near_ratio: env.with("NEAR_LIMIT_RATIO", fraction)?.unwrap_or(0.8),
         dynamic_metadata: env.flag("RESPONSE_DYNAMIC_METADATA")?,
         headers: env.flag("LIMIT_RESPONSE_HEADERS_ENABLED")?.then_some(headers),

@@ -4,7 +4,12 @@ use std::{
     fs::File,
     io::{self, Write},
     path::Path,
-    sync::mpsc::{SyncSender, sync_channel},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+        mpsc::{SyncSender, sync_channel},
+    },
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
@@ -16,6 +21,8 @@ const MOST_A_SECOND: u32 = 1000;
 
 pub struct Events {
     lines: SyncSender<serde_json::Value>,
+    /// Events that are queued or being written.
+    pending: Arc<AtomicUsize>,
     sample: f64,
     throttle: Throttle,
     dropped: Counter,
@@ -31,7 +38,8 @@ impl Events {
         };
         let (lines, queue) = sync_channel(MOST_A_SECOND as usize);
         let dropped = counter!("weir_events_dropped_total");
-        let lost = dropped.clone();
+        let pending = Arc::<AtomicUsize>::default();
+        let (lost, unwritten) = (dropped.clone(), pending.clone());
         std::thread::Builder::new().name("events".into()).spawn(move || {
             let mut failing = false;
             for event in queue {
@@ -43,17 +51,28 @@ impl Events {
                     }
                 }
                 failing = written.is_err();
+                unwritten.fetch_sub(1, Relaxed);
             }
         })?;
-        Ok(Self { lines, sample, throttle: Throttle::new(MOST_A_SECOND), dropped })
+        Ok(Self { lines, pending, sample, throttle: Throttle::new(MOST_A_SECOND), dropped })
     }
 
     /// Builds and queues the event, if it is sampled.
     pub fn emit(&self, event: impl FnOnce() -> serde_json::Value) {
-        if fastrand::f64() < self.sample
-            && !(self.throttle.allows() && self.lines.try_send(event()).is_ok())
-        {
+        if fastrand::f64() >= self.sample {
+            return;
+        }
+        self.pending.fetch_add(1, Relaxed);
+        if !self.throttle.allows() || self.lines.try_send(event()).is_err() {
+            self.pending.fetch_sub(1, Relaxed);
             self.dropped.increment(1);
+        }
+    }
+
+    /// Gives what is queued a second to be written. It blocks.
+    pub fn finish(&self) {
+        for _ in (0..100).take_while(|_| self.pending.load(Relaxed) > 0) {
+            std::thread::sleep(Duration::from_millis(10));
         }
     }
 }

@@ -3,5 +3,6 @@
 pub mod events;
 pub mod log;
 pub mod metrics;
+pub mod refused;
 pub mod series;
 pub mod trace;

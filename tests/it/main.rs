@@ -2,9 +2,14 @@
 //! so that it is linked once.
 #![allow(clippy::unwrap_used, clippy::panic, reason = "in a test, a panic is the report")]
 
+mod adaptive;
+mod admin;
+mod advise;
 mod certs;
+mod commands;
 mod connections;
 mod counting;
+mod deploy;
 mod envoy;
 mod faults;
 mod hot_keys;
@@ -17,6 +22,7 @@ mod redis_access;
 mod reference;
 mod reload;
 mod responses;
+mod simulate;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;

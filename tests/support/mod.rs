@@ -4,6 +4,7 @@
 pub mod client;
 pub mod envoy;
 pub mod process;
+pub mod prometheus;
 pub mod proxy;
 pub mod redis;
 pub mod weir;

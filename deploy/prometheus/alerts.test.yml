@@ -1,0 +1,22 @@
+# promtool test rules deploy/prometheus/alerts.test.yml
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="weir", instance="a"}', values: 1 1 1 1 1 0 0 0 0}
+      - {series: 'weir_breaker_open{shard="r:6379", instance="a"}', values: 0 0 1 1 1}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: WeirRedisAway}
+      - eval_time: 4m
+        alertname: WeirRedisAway
+        exp_alerts:
+          - exp_labels: {severity: warning, shard: "r:6379"}
+            exp_annotations:
+              summary: The keys of r:6379 are limited locally, each replica by its share.
+      - {eval_time: 4m, alertname: WeirDown}
+      - eval_time: 8m
+        alertname: WeirDown
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No weir replica answers, so Envoy limits nothing.

@@ -1,0 +1,45 @@
+groups:
+  - name: weir
+    rules:
+      - alert: WeirDown
+        expr: absent(up{job="weir"} == 1)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No weir replica answers, so Envoy limits nothing.
+      - alert: WeirCallsFail
+        expr: sum(rate(ratelimit_service_should_rate_limit_error[5m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Calls end in errors, which Envoy lets through. The log has the cause.
+      - alert: WeirRedisAway
+        expr: max by (shard) (weir_breaker_open) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The keys of {{ $labels.shard }} are limited locally, each replica by its share.
+      - alert: WeirDecidesLocally
+        expr: sum(rate(weir_decisions_total{source="fallback"}[5m])) / sum(rate(weir_decisions_total[5m])) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Redis is away or too slow for more than 1% of calls.
+      - alert: WeirSlow
+        expr: histogram_quantile(0.99, sum by (le) (rate(ratelimit_service_response_time_seconds_bucket[5m]))) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: 1% of calls take more than half of Envoy's default timeout.
+      - alert: WeirRulesRefused
+        expr: max(weir_rules_stale) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The latest rules have errors. The old ones are in force, and a restart would fail.
+      - alert: WeirLimitsCut
+        expr: min by (controller) (weir_adaptive_factor) < 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The controller {{ $labels.controller }} holds its limits below half.

@@ -1,0 +1,8 @@
+//! Logs of real traffic, run through the limiter on their own clock.
+
+pub mod advice;
+pub mod html;
+pub mod log;
+mod proposal;
+pub mod simulation;
+mod timeline;
