@@ -20,7 +20,7 @@ let trends = new Map();
 let token = "";
 
 /** @param {string} selector */
-function find(selector) {
+function select(selector) {
   return /** @type {HTMLElement} */ (document.querySelector(selector));
 }
 
@@ -45,12 +45,12 @@ function element(tag, className, children) {
  * @param {string} note
  */
 function fill(id, items, columns, note) {
-  find(id).hidden = items === null;
+  select(id).hidden = items === null;
   const rows = (items || []).map((item) =>
     element("tr", "", columns.map(([, style, content]) => element("td", style, [content(item)]))));
   const heading = element("tr", "", columns.map(([name, style]) => element("th", style.replace("code", ""), [name])));
-  find(`${id} table`).replaceChildren(...(rows.length ? [heading, ...rows] : []));
-  find(`${id} p`).textContent = rows.length ? note : "None.";
+  select(`${id} table`).replaceChildren(...(rows.length ? [heading, ...rows] : []));
+  select(`${id} p`).textContent = rows.length ? note : "None.";
 }
 
 /**
@@ -93,15 +93,15 @@ function number(value) {
 
 /** @param {(?string)[]} messages */
 function warn(messages) {
-  find("#alert").textContent = messages.filter(Boolean).join(" ");
-  find("#alert").hidden = !messages.some(Boolean);
+  select("#alert").textContent = messages.filter(Boolean).join(" ");
+  select("#alert").hidden = !messages.some(Boolean);
 }
 
 /** @param {Status} status */
 function show(status) {
   const load = status.last_load;
-  find("#version").textContent = status.version;
-  find("#facts").replaceChildren(...[
+  select("#version").textContent = status.version;
+  select("#facts").replaceChildren(...[
     status.replicas === null ? "Counting in memory" : `Replicas: ${status.replicas}`,
     `Keys in this process: ${number(status.local_keys)}`,
     load ? `Rules last ${load.error ? "refused" : "loaded"}: ${load.time}` : "No rules yet",
@@ -126,7 +126,7 @@ function show(status) {
     ["Refused in all", "number", ({ rule }) => number(rule.refused)],
   ], `As this replica sees them.${some}`);
 
-  find("#unlock").hidden = status.most_refused !== null;
+  select("#unlock").hidden = status.most_refused !== null;
   fill("#refused", status.most_refused, [
     ["Domain", "", (key) => key.domain],
     ["Descriptor", "code", (key) => key.descriptor],
@@ -160,8 +160,8 @@ async function poll() {
   setTimeout(poll, 1000);
 }
 
-find("#unlock").addEventListener("submit", (event) => {
+select("#unlock").addEventListener("submit", (event) => {
   event.preventDefault();
-  token = /** @type {HTMLInputElement} */ (find("#unlock input")).value.trim();
+  token = /** @type {HTMLInputElement} */ (select("#unlock input")).value.trim();
 });
 poll();

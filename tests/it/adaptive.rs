@@ -78,11 +78,8 @@ fn two_replicas_bring_the_rate_under_what_the_backend_takes_hold_it_and_recover(
     let offer_until = |what, done: &mut dyn FnMut(f64) -> bool| {
         wait_until(what, || {
             for weir in fleet.iter().cycle().take(8) {
-                backend.lock().unwrap().serve(if weir.passes(request("k=v").hits(10)) {
-                    10
-                } else {
-                    0
-                });
+                let admitted = if weir.passes(request("k=v").hits(10)) { 10 } else { 0 };
+                backend.lock().unwrap().serve(admitted);
             }
             done(factor(&fleet[0]))
         });

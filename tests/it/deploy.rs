@@ -141,7 +141,7 @@ fn the_kubernetes_manifests_build_and_fit_their_schemas() {
     let built = folder.path().join("all.yaml");
     fs::write(&built, in_project("kubectl", "kustomize deploy/kubernetes").ok()).unwrap();
     let checked = run(tool("kubernetes-validate").arg("--strict").arg(built)).ok();
-    assert_eq!(checked.matches("Validated").count(), 7, "{checked}");
+    assert_eq!(checked.matches(" passed for ").count(), 7, "{checked}");
     assert_eq!(weir("check deploy/kubernetes/rules.yaml").err, "");
 }
 
