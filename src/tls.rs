@@ -151,8 +151,8 @@ pub struct ClientTls {
     pub name: Option<String>,
     /// Accepted beside the name dialled: Cluster nodes and Sentinels announce bare addresses.
     pub other_names: Vec<String>,
-    /// Accept any name; and without `ca`, any certificate.
-    pub skip_verification: bool,
+    /// Accept a trusted certificate for any name.
+    pub any_name: bool,
 }
 
 impl ClientTls {
@@ -168,8 +168,9 @@ impl ClientTls {
         }
         let names = self.other_names.iter().filter_map(|name| name.clone().try_into().ok());
         let verifier = Verifier {
-            roots: (self.ca.is_some() || !self.skip_verification).then_some(roots),
-            other_names: (!self.skip_verification).then(|| names.collect()),
+            roots,
+            pinned: self.ca.as_deref().map(certificates).transpose()?.unwrap_or_default(),
+            other_names: (!self.any_name).then(|| names.collect()),
             algorithms: provider().signature_verification_algorithms,
         };
         let builder = ClientConfig::builder_with_provider(provider().into())
@@ -186,10 +187,13 @@ impl ClientTls {
     }
 }
 
-/// rustls's own checks, with a choice of names. `None` turns a check off.
+/// rustls's own checks, with a choice of names.
 #[derive(Debug)]
 struct Verifier {
-    roots: Option<RootCertStore>,
+    roots: RootCertStore,
+    /// The certificates of the CA file.
+    pinned: Vec<CertificateDer<'static>>,
+    /// `None` accepts any name.
     other_names: Option<Vec<ServerName<'static>>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -203,20 +207,26 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        if let Some(roots) = &self.roots {
-            let own = ParsedCertificate::try_from(own)?;
-            verify_server_cert_signed_by_trust_anchor(
-                &own,
-                roots,
-                intermediates,
-                now,
-                self.algorithms.all,
-            )?;
-            if let Some(others) = &self.other_names
-                && !others.iter().any(|name| verify_server_name(&own, name).is_ok())
-            {
-                verify_server_name(&own, dialled)?;
+        let parsed = ParsedCertificate::try_from(own)?;
+        let (roots, algorithms) = (&self.roots, self.algorithms.all);
+        match verify_server_cert_signed_by_trust_anchor(
+            &parsed,
+            roots,
+            intermediates,
+            now,
+            algorithms,
+        ) {
+            // `openssl req -x509` makes a CA. As in Go, one that is itself trusted may serve. Its
+            // dates have been checked before this error arises.
+            Err(error)
+                if error.to_string().contains("CaUsedAsEndEntity") && self.pinned.contains(own) => {
             }
+            chain => chain?,
+        }
+        if let Some(others) = &self.other_names
+            && !others.iter().any(|name| verify_server_name(&parsed, name).is_ok())
+        {
+            verify_server_name(&parsed, dialled)?;
         }
         Ok(ServerCertVerified::assertion())
     }

@@ -33,6 +33,7 @@ fn line(format: &str, time: jiff::Timestamp, address: std::net::Ipv4Addr) -> Str
 }
 
 pub fn all() {
+    crate::servers::use_every_core();
     println!("\n| format | lines | lines/s | peak MB |\n|---|---|---|---|");
     let folder = tempfile::TempDir::new().unwrap();
     let (rules, log) = (folder.path().join("rules.yaml"), folder.path().join("log"));

@@ -44,6 +44,10 @@ pub fn on_first_core<T>(start: impl FnOnce() -> T) -> T {
     started
 }
 
+pub fn use_every_core() {
+    move_to(&CORES);
+}
+
 pub fn leave_first_core() {
     move_to(&CORES[1..]);
 }
@@ -77,6 +81,8 @@ pub enum Store {
     Memory,
     Redis,
     Cluster,
+    /// A Cluster of one primary: one Redis, but one script a call.
+    OneShard,
 }
 
 impl Store {
@@ -85,6 +91,7 @@ impl Store {
             Self::Memory => Vec::new(),
             Self::Redis => vec![Redis::start()],
             Self::Cluster => Cluster::start().nodes,
+            Self::OneShard => Cluster::of(1, "").nodes,
         }
     }
 }

@@ -170,6 +170,9 @@ pub fn all(options: &Options) {
                 stores.map(|(name, store)| (name, Target::weir(store, &options.algorithm))),
             );
         }
+        if options.addr.is_none() && workload == Workload::Keys {
+            targets.push(("weir, one shard", Target::weir(Store::OneShard, &options.algorithm)));
+        }
         let comparable =
             matches!(workload, Workload::Keys | Workload::Hot | Workload::Flood | Workload::Open);
         if let Some(binary) = options.limitador.as_ref().filter(|_| comparable) {

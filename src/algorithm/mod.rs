@@ -61,8 +61,7 @@ impl Shape {
             Meter::Sliding { slices } => state.len() == usize::from(slices) + 2,
             Meter::Log => state.len() >= 3 && state.len() % 2 == 1,
         };
-        let whole = |n: &f64| (0.0..=8.0 * MOST).contains(n) && n.fract() == 0.0;
-        sized && state.iter().take(3).all(whole)
+        sized && state.iter().all(|&n| n <= 8.0 * MOST && n as u64 as f64 == n)
     }
 }
 

@@ -10,6 +10,11 @@ local function read_sliding(raw, stored, first, second, window, _, slices)
     counts = { stored, first, second, false }
   else
     counts = { unpack_struct('<' .. string.rep('d', size), raw) }
+    for i = 4, size do
+      if not (counts[i] >= 0 and counts[i] <= 2 ^ 53 and counts[i] % 1 == 0) then
+        stored = 0
+      end
+    end
   end
   local part = now % window
   local into = floor(part * slices / window)

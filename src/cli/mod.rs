@@ -9,7 +9,12 @@ mod serve;
 mod simulate;
 mod table;
 
-use std::{io::Write, path::PathBuf, process::ExitCode};
+use std::{
+    ffi::OsString,
+    io::Write,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 use anyhow::{Result, anyhow};
 use clap::{Parser, Subcommand};
@@ -59,7 +64,11 @@ enum Command {
 }
 
 pub fn run() -> ExitCode {
-    let Line { command, flags } = Line::parse();
+    // A container's `command: /bin/ratelimit` arrives as an argument to the image's entry point.
+    let is_own_name =
+        |(index, word): &(usize, OsString)| *index == 1 && Path::new(word).ends_with("ratelimit");
+    let words = std::env::args_os().enumerate().filter(|word| !is_own_name(word));
+    let Line { command, flags } = Line::parse_from(words.map(|(_, word)| word));
     let out = &mut std::io::stdout();
     let result = match command {
         None => return serve::serve(flags),

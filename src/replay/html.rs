@@ -29,7 +29,14 @@ fn escaped(text: &str) -> String {
 
 /// `names` are those of the rules and of the ones that they are compared against.
 pub fn write(out: &mut impl Write, report: &Report, names: [&str; 2]) -> Result {
-    writeln!(out, "{HEAD}<pre>{}</pre>", escaped(&report.log.to_string()))?;
+    // A report gets passed around, and a raw line may hold a secret.
+    let summary = report.log.to_string();
+    let lines: Vec<_> = summary
+        .lines()
+        .filter(|line| !line.starts_with(' '))
+        .map(|line| line.trim_end_matches(':'))
+        .collect();
+    writeln!(out, "{HEAD}<pre>{}</pre>", escaped(&lines.join("\n")))?;
     section(out, names[0], &report.outcome, &report.log)?;
     if let Some(against) = &report.against {
         let (refused, admitted) = (against.newly_refused, against.newly_admitted);

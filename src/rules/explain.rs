@@ -31,9 +31,8 @@ impl Rules {
             return Some(format!("there is no domain `{name}` (there are: {}){hint}", list(known)));
         };
         let (mut children, mut rule) = (Some(&domain.root), None);
-        let keys = |children: &super::tree::Children| {
-            children.0.keys().map(printable).collect::<Vec<_>>()
-        };
+        let keys =
+            |children: &super::tree::Children| children.0.keys().map(printable).collect::<Vec<_>>();
         for (depth, entry) in entries.iter().enumerate() {
             let at = format!(
                 "matching stopped at entry {}, `{}`",

@@ -199,6 +199,11 @@ impl Rules {
         rules
     }
 
+    /// Whether these rules hide the values of a key that `earlier` showed.
+    pub fn hide_more_than(&self, earlier: &Self) -> bool {
+        !self.sensitive.is_subset(&earlier.sensitive)
+    }
+
     pub fn is_sensitive(&self, key: &[u8]) -> bool {
         self.sensitive.contains(key)
     }

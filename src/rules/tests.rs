@@ -170,6 +170,20 @@ fn files_as_people_save_them_mean_the_same() {
 }
 
 #[test]
+fn a_merged_limit_keeps_the_fields_that_its_override_leaves_out() {
+    let rules = rules(
+        "domain: d\ndescriptors:
+- &base {key: k, value: a, rate_limit: {unit: minute, requests_per_unit: 100}}
+- {<<: *base, value: b, rate_limit: {unit: hour}}
+- {<<: *base, value: c, rate_limit: {requests_per_unit: 5}}",
+    );
+    assert_eq!(
+        listing(&rules)[1..],
+        ["k=b 100 per hour, fixed_window", "k=c 5 per minute, fixed_window"]
+    );
+}
+
+#[test]
 fn unquoted_values_stay_as_typed() {
     for value in ["010", "1.10", "true", "yes", "1e3", "0x1F", "12:30", "2026-01-01"] {
         let rules = rules(&format!(

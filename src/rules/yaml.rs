@@ -5,8 +5,9 @@
 
 use std::{borrow::Cow, rc::Rc};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use granit_parser::{Event, Parser, ScalarStyle};
+use indexmap::IndexMap;
 
 pub const MOST_DEPTH: usize = 128;
 /// The nodes that aliases may add to a file. A long scalar counts as one for each 64 bytes.
@@ -148,30 +149,45 @@ pub fn parse(text: &str) -> Result<Vec<Node<'_>>, SyntaxError> {
     Ok(documents)
 }
 
-/// Pairs up keys and values, and applies `<<`: a map's own keys win, then the earliest merged.
+type Pair<'t> = (Node<'t>, Node<'t>);
+
+/// Pairs up keys and values. `<<` works as in envoyproxy/ratelimit's parser: what comes later
+/// wins, but the first of a list of maps wins over the rest.
 fn map<'t>(items: Vec<Node<'t>>) -> Result<Value<'t>, SyntaxError> {
-    let (mut pairs, mut merged) = (Vec::with_capacity(items.len() / 2), Vec::new());
+    let (mut pairs, mut merges) = (Vec::with_capacity(items.len() / 2), false);
     let mut items = items.into_iter();
     while let (Some(key), Some(value)) = (items.next(), items.next()) {
-        match (&key.value, &value.value) {
-            (Value::Scalar { text, plain: true }, Value::List(maps)) if text == "<<" => {
-                merged.extend(maps.iter().cloned());
-            }
-            (Value::Scalar { text, plain: true }, _) if text == "<<" => merged.push(value),
-            _ => pairs.push((key, value)),
+        if !matches!(&key.value, Value::Scalar { text, plain: true } if text == "<<") {
+            pairs.push((key, value));
+            continue;
         }
-    }
-    if !merged.is_empty() {
-        let name = |key: &Node| key.text().map(str::to_owned);
-        let mut taken: HashSet<_> = pairs.iter().map(|(key, _)| name(key)).collect();
-        for source in merged {
+        merges = true;
+        let sources =
+            if let Value::List(maps) = &value.value { maps } else { std::slice::from_ref(&value) };
+        for source in sources.iter().rev() {
             let Value::Map(more) = &source.value else {
                 return source.fail("`<<` takes a map, or a list of maps");
             };
-            pairs.extend(more.iter().filter(|(key, _)| taken.insert(name(key))).cloned());
+            pairs.extend(more.iter().cloned());
         }
     }
-    Ok(Value::Map(pairs.into()))
+    Ok(Value::Map(if merges { latest(pairs) } else { pairs.into() }))
+}
+
+/// Each key once, with its last value. A `rate_limit` keeps the earlier fields that it leaves out.
+fn latest<'t>(pairs: Vec<Pair<'t>>) -> Rc<[Pair<'t>]> {
+    let mut unique = IndexMap::<_, Pair>::new();
+    for (key, mut value) in pairs {
+        let name = key.text().map(str::to_owned);
+        let earlier = unique.get(&name).filter(|_| key.text() == Some("rate_limit"));
+        if let (Some(Value::Map(earlier)), Value::Map(later)) =
+            (earlier.map(|(_, node)| &node.value), &value.value)
+        {
+            value.value = Value::Map(latest([&earlier[..], later].concat()));
+        }
+        unique.insert(name, (key, value));
+    }
+    unique.into_values().collect()
 }
 
 fn syntax_error(text: &str, error: &granit_parser::ScanError) -> SyntaxError {

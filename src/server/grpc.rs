@@ -44,10 +44,10 @@ pub enum Socket {
 
 impl Socket {
     /// Also returns the address, with the port that the system chose.
-    pub async fn bind(address: &GrpcAddress) -> Result<(Self, String)> {
+    pub fn bind(address: &GrpcAddress) -> Result<(Self, String)> {
         match address {
             GrpcAddress::Tcp(address) => {
-                let listener = super::bind(*address, "gRPC").await?;
+                let listener = super::bind(*address, "gRPC")?;
                 let address = listener.local_addr()?.to_string();
                 Ok((Self::Tcp(listener), address))
             }
@@ -133,8 +133,9 @@ impl Server {
             // connection, and with it all the calls that would have been in time.
             .max_pending_accept_reset_streams(10 * MOST_STREAMS as usize)
             .max_local_error_reset_streams(None)
-            .initial_connection_window_size(16 << 20)
-            .initial_window_size(256 << 10)
+            // More than all streams together, so that large calls which wait their turn stall no other.
+            .initial_connection_window_size(1 << 30)
+            .data_frame_budget(16 << 20)
             // Tracing headers such as `baggage` come from end users.
             .max_header_list_size(256 << 10)
             .handshake::<_, Bytes>(AnyAuthority::new(stream));

@@ -54,6 +54,10 @@ impl Insight {
         *last = std::mem::replace(current, MostRefused::new(KEYS_TRACKED));
     }
 
+    pub fn forget_refused(&self) {
+        self.refused.lock().fill(MostRefused::new(KEYS_TRACKED));
+    }
+
     pub fn most_refused(&self) -> Vec<Refused> {
         let [current, last] = self.refused.lock().clone();
         current.merged(last).top(KEYS_SHOWN)

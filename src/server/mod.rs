@@ -19,14 +19,19 @@ mod unary;
 pub mod wire;
 mod xds;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::{Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Context, Result};
 use axum::serve::ListenerExt;
 use metrics_exporter_prometheus::PrometheusHandle;
 use parking_lot::Mutex;
+use socket2::{Domain, Socket, Type};
 use tokio::{
-    net::{TcpListener, TcpSocket},
+    net::TcpListener,
     signal::unix::{SignalKind, signal},
     task::spawn_blocking,
     time::{sleep, timeout},
@@ -121,8 +126,8 @@ impl Server {
         tokio::spawn(chores(app.clone()));
 
         let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
-        let serve = async |address, purpose, routes: axum::Router| {
-            let listener = bind(address, purpose).await?;
+        let serve = |address, purpose, routes: axum::Router| {
+            let listener = bind(address, purpose)?;
             let address = listener.local_addr()?;
             let server =
                 axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), routes);
@@ -131,7 +136,7 @@ impl Server {
             anyhow::Ok(address)
         };
         // Health comes last: once it answers, everything does.
-        let (socket, grpc) = grpc::Socket::bind(&settings.grpc.address).await?;
+        let (socket, grpc) = grpc::Socket::bind(&settings.grpc.address)?;
         let server = grpc::Server::new(
             service.clone(),
             app.health.reporter.clone(),
@@ -140,12 +145,12 @@ impl Server {
         )?;
         listeners.spawn(server.run(socket));
         if let Some((address, path)) = settings.prometheus {
-            serve(address, "PROMETHEUS_ADDR", http::metrics_only(app.clone(), path)).await?;
+            serve(address, "PROMETHEUS_ADDR", http::metrics_only(app.clone(), path))?;
         }
         let routes =
             admin::routes(app.clone(), settings.admin_token, settings.admin.ip().is_loopback());
-        let admin = serve(settings.admin, "the admin port", routes).await?;
-        let http = serve(settings.http, "HTTP", http::routes(app.clone())).await?;
+        let admin = serve(settings.admin, "the admin port", routes)?;
+        let http = serve(settings.http, "HTTP", http::routes(app.clone()))?;
         tracing::info!(%grpc, %http, %admin, version = env!("CARGO_PKG_VERSION"), "listening");
 
         // Load balancers need a while to notice a SIGTERM. Someone at a terminal does not.
@@ -177,17 +182,29 @@ impl Server {
     }
 }
 
-async fn bind(address: SocketAddr, purpose: &str) -> Result<TcpListener> {
-    let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        socket.set_reuseaddr(true)?;
+fn bind(address: SocketAddr, purpose: &str) -> Result<TcpListener> {
+    let listen = |address: SocketAddr| {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        socket.set_nonblocking(true)?;
+        socket.set_reuse_address(true)?;
         // Inherited by each connection, so that one whose peer has vanished is closed.
         socket.set_keepalive(true)?;
-        socket.bind(address)?;
+        socket.bind(&address.into())?;
         // A whole fleet of Envoys may reconnect at once.
-        socket.listen(4096)
+        socket.listen(4096)?;
+        TcpListener::from_std(socket.into())
     };
-    listen().with_context(|| format!("cannot listen for {purpose} on {address}"))
+    // As in Go, 0.0.0.0 includes IPv6 where the machine has it.
+    let both = address
+        .ip()
+        .is_unspecified()
+        .then(|| listen((Ipv6Addr::UNSPECIFIED, address.port()).into()).ok());
+    both.flatten()
+        .map_or_else(|| listen(address), Ok)
+        .with_context(|| format!("cannot listen for {purpose} on {address}"))
 }
 
 async fn chores(app: Arc<App>) {

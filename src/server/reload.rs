@@ -62,10 +62,15 @@ fn install(app: &App, rules: Rules) {
     }
     let (count, domains) = (all.len(), rules.domains().len());
     app.controllers.replace(&rules.controllers, &app.service.store);
-    if let Some(old) = app.service.rules.swap(Some(Arc::new(rules))) {
+    let rules = Arc::new(rules);
+    if let Some(old) = app.service.rules.swap(Some(rules.clone())) {
         // Freeing many rules takes a while, so it is done here rather than by their last call.
         for _ in (0..200).take_while(|_| Arc::strong_count(&old) > 1) {
             std::thread::sleep(Duration::from_millis(1));
+        }
+        if rules.hide_more_than(&old) {
+            registry.drop_detailed();
+            app.service.recorder.insight.forget_refused();
         }
         drop(old);
         registry.drop_orphans();

@@ -1,6 +1,6 @@
 //! Rules from an xDS server: state-of-the-world ADS.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
 use prost::Message;
@@ -31,6 +31,9 @@ use crate::{
 
 const TYPE_URL: &str = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
 
+/// The longest backoff while there are no rules, and so nothing is limited.
+const WITHOUT_RULES: Duration = Duration::from_secs(1);
+
 struct Client {
     app: Arc<App>,
     settings: Xds,
@@ -46,14 +49,17 @@ pub async fn follow(app: Arc<App>, settings: Xds, options: Options) {
     let mut client = Client { app, settings, options, version: String::new(), answered: false };
     loop {
         let Err(error) = client.stream().await;
-        let Xds { first_backoff, last_backoff, jitter, address, .. } = &client.settings;
+        let Xds { first_backoff, last_backoff, growth, jitter, address, .. } = &client.settings;
         if std::mem::take(&mut client.answered) {
             backoff = *first_backoff;
         }
-        let wait = backoff.min(*last_backoff).mul_f64(1.0 - jitter * fastrand::f64());
+        let longest =
+            if client.app.service.rules.load().is_some() { *last_backoff } else { WITHOUT_RULES };
+        let wait =
+            backoff.min(longest).mul_f64(if *jitter { 0.5 + fastrand::f64() / 2.0 } else { 1.0 });
         tracing::warn!(server = address, cause = format!("{error:#}"), retry_in = ?wait, "no xDS stream; the rules in force stay");
         sleep(wait).await;
-        backoff = (backoff * 2).min(*last_backoff);
+        backoff = backoff.mul_f64(*growth).min(*last_backoff);
     }
 }
 
@@ -79,7 +85,7 @@ impl Client {
             self.answered = true;
             // Some servers answer a NACK with the same version at once, over and over.
             if refused.as_ref() == Some(&response.version_info) {
-                sleep(self.settings.first_backoff.min(std::time::Duration::from_secs(1))).await;
+                sleep(self.settings.first_backoff.min(Duration::from_secs(1))).await;
             }
             let (app, options) = (self.app.clone(), self.options);
             let load = move || {

@@ -15,7 +15,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-pub use env::{Env, duration, fraction};
+use env::fraction;
+pub use env::{Env, duration};
 pub use flags::Flags;
 use tracing::level_filters::LevelFilter;
 pub use xds::Xds;
@@ -27,7 +28,7 @@ use crate::{
         log::{self, Format},
         trace,
     },
-    tls::ServerTls,
+    tls::{ClientTls, ServerTls},
 };
 
 pub struct Settings {
@@ -247,7 +248,20 @@ fn behaviour(env: &Env) -> Result<Behaviour> {
 }
 
 fn tracing(env: &Env) -> Result<trace::Settings> {
+    let otlp = |name: &str| {
+        let own = format!("OTEL_EXPORTER_OTLP_TRACES_{name}");
+        if env.text(&own).is_some() { own } else { format!("OTEL_EXPORTER_OTLP_{name}") }
+    };
+    let tls = ClientTls {
+        ca: env.path(&otlp("CERTIFICATE")),
+        identity: env.identity(&otlp("CLIENT_CERTIFICATE"), &otlp("CLIENT_KEY"))?,
+        ..ClientTls::default()
+    };
     Ok(trace::Settings {
+        tls: env
+            .text(&otlp("ENDPOINT"))
+            .is_some_and(|url| url.starts_with("https:"))
+            .then_some(tls),
         grpc: env.choice("TRACING_EXPORTER_PROTOCOL", &["http", "grpc"])? == "grpc",
         service: env.text("TRACING_SERVICE_NAME").unwrap_or("RateLimit").into(),
         namespace: env.owned("TRACING_SERVICE_NAMESPACE"),

@@ -51,17 +51,18 @@ pub fn read(flags: &Flags, env: &Env) -> Result<Option<SharedSettings>> {
 fn target(env: &Env, family: &str, url: &str) -> Result<Target> {
     let kind = env.choice(&format!("{family}_TYPE"), &["single", "cluster", "sentinel"])?;
     let socket = env.choice(&format!("{family}_SOCKET_TYPE"), &["tcp", "tcp4", "tcp6", "unix"])?;
-    let url = match kind {
-        _ if url.contains("://") => url.into(),
-        "sentinel" => {
+    let parse = |url: &str| Target::parse(url).with_context(|| format!("{family}_URL"));
+    match kind {
+        "sentinel" if !url.contains("+sentinel://") => {
             let form = || format!("{family}_URL must be NAME,HOST:PORT,... for a Sentinel");
-            let (name, hosts) = url.split_once(',').with_context(form)?;
-            format!("redis+sentinel://{hosts}/{name}")
+            let (name, seeds) = url.split_once(',').with_context(form)?;
+            let mut target = parse(seeds)?;
+            target.sentinel_credentials = std::mem::take(&mut target.credentials);
+            Ok(Target { sentinel_name: Some(name.into()), ..target })
         }
-        "single" if socket == "unix" => format!("unix://{url}"),
-        _ => url.into(),
-    };
-    Target::parse(&url).with_context(|| format!("{family}_URL"))
+        "single" if socket == "unix" && !url.contains("://") => parse(&format!("unix://{url}")),
+        _ => parse(url),
+    }
 }
 
 fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Result<RedisSettings> {
@@ -69,7 +70,7 @@ fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Resul
     if let Some(login) = login("AUTH").filter(|_| target.credentials.password.is_none()) {
         target.credentials = Credentials { user: login.user.or(target.credentials.user), ..login };
     }
-    target.sentinel_credentials = login("SENTINEL_AUTH").unwrap_or_default();
+    target.sentinel_credentials = login("SENTINEL_AUTH").unwrap_or(target.sentinel_credentials);
 
     let tls = (target.tls || env.flag(&format!("{family}_TLS"))?).then(|| -> Result<_> {
         let tls = ClientTls {
@@ -77,7 +78,7 @@ fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Resul
             identity: env.identity("REDIS_TLS_CLIENT_CERT", "REDIS_TLS_CLIENT_KEY")?,
             name: None,
             other_names: target.hosts(),
-            skip_verification: env.flag("REDIS_TLS_SKIP_HOSTNAME_VERIFICATION")?,
+            any_name: env.flag("REDIS_TLS_SKIP_HOSTNAME_VERIFICATION")?,
         };
         tls.config().context("TLS for Redis")?;
         Ok(tls)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tonic::metadata::{MetadataKey, MetadataMap};
 
-use super::{Env, env::fraction};
+use super::Env;
 use crate::tls::ClientTls;
 
 pub struct Xds {
@@ -16,8 +16,9 @@ pub struct Xds {
     pub headers: MetadataMap,
     pub first_backoff: Duration,
     pub last_backoff: Duration,
-    /// A backoff is shortened at random by up to this fraction.
-    pub jitter: f64,
+    /// What each failure multiplies the backoff by.
+    pub growth: f64,
+    pub jitter: bool,
     pub most_bytes: usize,
 }
 
@@ -48,7 +49,7 @@ impl Xds {
             let backoff = env.duration(name)?.unwrap_or(Duration::from_secs(seconds));
             Ok(backoff.max(Duration::from_millis(10)))
         };
-        let jitter = env.with("XDS_CLIENT_BACKOFF_RANDOM_FACTOR", fraction)?.unwrap_or(0.5);
+        let growth = env.parsed("XDS_CLIENT_BACKOFF_RANDOM_FACTOR")?.filter(|&growth| growth > 1.0);
         let url = env.text("CONFIG_GRPC_XDS_SERVER_URL").unwrap_or("localhost:18000");
         let most_bytes = env.parsed("XDS_CLIENT_MAX_MSG_SIZE_IN_BYTES")?.filter(|&bytes| bytes > 0);
         Ok(Self {
@@ -59,7 +60,8 @@ impl Xds {
             headers,
             first_backoff: backoff("XDS_CLIENT_BACKOFF_INITIAL_INTERVAL", 10)?,
             last_backoff: backoff("XDS_CLIENT_BACKOFF_MAX_INTERVAL", 60)?,
-            jitter: if env.flag_or("XDS_CLIENT_BACKOFF_JITTER", true)? { jitter } else { 0.0 },
+            growth: growth.map_or(2.0, |growth: f64| growth.min(100.0)),
+            jitter: env.flag_or("XDS_CLIENT_BACKOFF_JITTER", true)?,
             most_bytes: most_bytes.unwrap_or(4 << 20),
         })
     }
@@ -73,5 +75,10 @@ fn pairs(env: &Env, name: &str, separators: &[char]) -> Result<Vec<(String, Stri
         let form = || format!("{name} must be a list of NAME{}VALUE", separators[0]);
         split.map(|(key, value)| (key.trim().into(), value.trim().into())).with_context(form)
     };
-    env.text(name).into_iter().flat_map(|text| text.split(',')).map(pair).collect()
+    env.text(name)
+        .into_iter()
+        .flat_map(|text| text.split(','))
+        .filter(|item| !item.trim().is_empty())
+        .map(pair)
+        .collect()
 }

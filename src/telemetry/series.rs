@@ -4,13 +4,14 @@ use std::{
     collections::BTreeMap,
     fmt::Write,
     sync::{
-        Arc,
+        Arc, LazyLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use regex_lite::Regex;
 
 use super::metrics::{label, write_family};
 
@@ -62,15 +63,27 @@ impl Name {
 
     /// As envoyproxy/ratelimit spells it: `api.tier_free.user`.
     pub fn dotted(&self) -> String {
-        format!("{}.{}", self.domain.escape_debug(), self.joined('_').join("."))
+        let levels: Vec<_> = self.joined('_').iter().map(|level| stat_name(level)).collect();
+        format!("{}.{}", stat_name(&self.domain.escape_debug().to_string()), levels.join("."))
     }
 
     fn labels(&self) -> String {
         let levels = ["key1", "key2"].into_iter().zip(self.joined('_'));
-        let mut labels = vec![label("domain", &self.domain)];
-        labels.extend(levels.map(|(name, value)| label(name, &value)));
+        let mut labels = vec![label("domain", &stat_name(&self.domain))];
+        labels.extend(levels.map(|(name, value)| label(name, &stat_name(&value))));
         labels.push(label("rule", &self.path()));
         labels.join(",")
+    }
+}
+
+/// envoyproxy/ratelimit writes `_` for `:`, `|` and the dots of an IPv4 address.
+fn stat_name(text: &str) -> String {
+    static ADDRESS: LazyLock<Option<Regex>> =
+        LazyLock::new(|| Regex::new(r"(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})").ok());
+    let text = text.replace([':', '|'], "_");
+    match ADDRESS.as_ref().filter(|_| text.contains('.')) {
+        Some(address) => address.replace_all(&text, "${1}_${2}_${3}_${4}").into(),
+        None => text,
     }
 }
 
@@ -134,6 +147,10 @@ impl Registry {
     /// Forgets the series that no rule holds any more.
     pub fn drop_orphans(&self) {
         self.of_rules.lock().retain(|_, series| Arc::strong_count(series) > 1);
+    }
+
+    pub fn drop_detailed(&self) {
+        self.detailed.lock().clear();
     }
 
     /// Forgets the detailed series that have counted nothing since the last call.

@@ -1,6 +1,6 @@
 //! One OTLP span for each call, as a child of the caller's.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context as _, Result};
 use http::HeaderMap;
@@ -12,13 +12,17 @@ use opentelemetry::{
         Tracer as _, TracerProvider,
     },
 };
-use opentelemetry_otlp::SpanExporter;
+use opentelemetry_otlp::{SpanExporter, WithHttpConfig, WithTonicConfig};
 pub use opentelemetry_sdk::trace::Span;
 use opentelemetry_sdk::{
     Resource,
     propagation::TraceContextPropagator,
     trace::{Sampler, SdkTracer, SdkTracerProvider},
 };
+
+use tonic::transport::{Certificate, ClientTlsConfig, Identity};
+
+use crate::tls::ClientTls;
 
 /// The exporter reads its own `OTEL_EXPORTER_OTLP_*` variables.
 pub struct Settings {
@@ -28,6 +32,8 @@ pub struct Settings {
     pub instance: Option<String>,
     /// The share of calls to trace, among those whose caller has not decided.
     pub sampling: f64,
+    /// For an endpoint that starts with https.
+    pub tls: Option<ClientTls>,
 }
 
 pub struct Tracer {
@@ -37,9 +43,19 @@ pub struct Tracer {
 
 impl Tracer {
     pub fn start(settings: Settings) -> Result<Self> {
-        let exporter = match settings.grpc {
-            true => SpanExporter::builder().with_tonic().build(),
-            false => SpanExporter::builder().with_http().build(),
+        let exporter = match (settings.grpc, settings.tls) {
+            (true, None) => SpanExporter::builder().with_tonic().build(),
+            (true, Some(tls)) => {
+                SpanExporter::builder().with_tonic().with_tls_config(for_tonic(tls)?).build()
+            }
+            (false, tls) => {
+                let client = reqwest::blocking::Client::builder()
+                    .tls_backend_preconfigured(tls.unwrap_or_default().config()?);
+                SpanExporter::builder()
+                    .with_http()
+                    .with_http_client(client.timeout(Duration::from_secs(10)).build()?)
+                    .build()
+            }
         };
         let instance = settings.instance.unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
         let resource = Resource::builder()
@@ -74,6 +90,20 @@ impl Tracer {
     pub fn finish(&self) {
         _ = self.provider.shutdown_with_timeout(Duration::from_secs(2));
     }
+}
+
+fn for_tonic(tls: ClientTls) -> Result<ClientTlsConfig> {
+    let read = |path: PathBuf| {
+        std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))
+    };
+    let config = match tls.ca {
+        Some(ca) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read(ca)?)),
+        None => ClientTlsConfig::new().with_enabled_roots(),
+    };
+    Ok(match tls.identity {
+        Some(own) => config.identity(Identity::from_pem(read(own.cert)?, read(own.key)?)),
+        None => config,
+    })
 }
 
 struct Headers<'a>(&'a HeaderMap);

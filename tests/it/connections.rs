@@ -141,3 +141,9 @@ fn grpc_can_listen_on_a_unix_socket_that_was_left_behind() {
     let _weir = setup.env("GRPC_UDS", &path).start();
     assert_has(&weir(&format!("call --addr unix:{} d k=v", path.display())).ok(), &["4 left"]);
 }
+
+#[test]
+fn large_calls_that_wait_their_turn_stall_nothing() {
+    let weir = Weir::start(&yearly("k", 5, ""));
+    assert_eq!(passed(&at_once(&[&weir], 220, &format!("other={}", "v".repeat(1 << 20)))), 220);
+}

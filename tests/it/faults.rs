@@ -226,3 +226,21 @@ fn each_limit_chooses_what_an_outage_means() {
     weir.wait_for_open_breakers(0);
     assert_eq!([weir.admitted(9, "deny=v"), weir.admitted(3, "later=w")], [6, 1]);
 }
+
+#[test]
+fn what_is_written_back_is_what_redis_would_have_counted() {
+    let rules = yearly("allow", 10, "algorithm: token_bucket, on_store_failure: allow")
+        + &yearly("k", 100, "");
+    let redis = Redis::start();
+    let weir = Setup::new(&rules).redis(&redis.url()).start();
+    assert!(weir.passes(request("k=v").hits(10)));
+    redis.tell("CONFIG SET maxmemory 1");
+    // Allowed hits run up no debt, and a refund does not cancel hits that come after it.
+    assert_eq!(weir.admitted(50, "allow=v"), 50);
+    assert!(weir.passes(request("k=v").refund(1000)) && weir.passes(request("k=v").hits(60)));
+    redis.tell("CONFIG SET maxmemory 0");
+    let witness = Setup::new(&rules).redis(&redis.url()).start();
+    wait_until("both are written back", || {
+        [witness.left("k=v"), witness.left(request("allow=v").limited_to(100, 6))] == [40, 90]
+    });
+}

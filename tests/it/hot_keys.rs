@@ -101,3 +101,15 @@ fn unspent_tokens_go_back_when_idle_and_at_shutdown() {
     leased.process.signal(Signal::INT);
     wait_until("the lease has gone back", || exact.left("k=busy") == 99_700);
 }
+
+#[test]
+fn leftover_tokens_do_not_answer_for_a_key_that_is_in_debt() {
+    let redis = Redis::start();
+    let rules =
+        yearly("k", 100_000, "algorithm: token_bucket, charge: always, consistency: leased");
+    let weir = Setup::new(&rules).redis(&redis.url()).start();
+    assert_eq!(weir.admitted(100, "k=v"), 100);
+    wait_until("asking is refused", || {
+        !weir.passes(request("k=v").hits(50_000)) && !weir.passes(request("k=v").hits(0))
+    });
+}

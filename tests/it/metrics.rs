@@ -119,3 +119,14 @@ fn odd_values_leave_labels_and_logs_well_formed() {
         );
     }
 }
+
+#[test]
+fn labels_are_spelled_as_the_reference_spells_them_until_a_key_turns_sensitive() {
+    let rules =
+        "- {key: 'a:b', detailed_metric: true, rate_limit: {unit: year, requests_per_unit: 0}}";
+    let weir = Weir::start(rules);
+    weir.ask("a:b=x|192.0.2.1/v1.2");
+    assert_has(&weir.metrics(), &[r#"key1="a_b_x_192_0_2_1/v1.2",rule="a:b=x|192.0.2.1/v1.2""#]);
+    weir.rewrite(&rules.replace("detailed", "sensitive: true, detailed"));
+    assert!(!(weir.metrics() + &get(weir.admin, "/api/status").1).contains("x|192"));
+}

@@ -193,3 +193,21 @@ fn the_count_of_replicas_follows_those_that_leave_or_die() {
     dies.process.kill();
     stays.wait_for("weir_replicas", &[], 1.0);
 }
+
+#[test]
+fn a_bad_number_deep_in_a_value_starts_its_key_again() {
+    let redis = Redis::start();
+    let weir = Setup::new(&yearly("k", 10, "algorithm: sliding_window, sub_windows: 3"))
+        .redis(&redis.url())
+        .start();
+    assert!(weir.passes("k=v"));
+    for number in [f64::NAN, -5.0, 0.5, f64::INFINITY] {
+        redis::cmd("SETRANGE")
+            .arg(&redis.counters()[0])
+            .arg(32)
+            .arg(&number.to_le_bytes())
+            .exec(&mut redis.connect())
+            .unwrap();
+        assert_eq!([(); 2].map(|()| weir.ask("k=v").remaining()[0]), [9, 8], "{number}");
+    }
+}

@@ -74,7 +74,11 @@ fn a_sentinel_with_a_password_names_the_primary() {
         group.sentinel.port
     );
     assert_reaches(&format!("{url} REDIS_SENTINEL_AUTH=secret"));
-    assert_eq!(group.primary.counters().len(), 1);
+    assert_reaches(&format!(
+        "REDIS_TYPE=sentinel REDIS_URL=main,redis://:secret@127.0.0.1:{}",
+        group.sentinel.port
+    ));
+    assert_eq!(group.primary.counters().len(), 2);
     assert_fails(
         &format!("WEIR_REDIS={}x REDIS_SENTINEL_AUTH=secret", group.url()),
         "knows no primary named",
@@ -111,4 +115,28 @@ fn per_second_limits_can_have_a_redis_of_their_own() {
         main.info("cmdstat_set").starts_with("calls=2,")
             && quick.info("cmdstat_set").starts_with("calls=1,")
     );
+}
+
+#[test]
+fn a_self_signed_server_is_accepted_only_if_it_is_trusted_and_in_date() {
+    for (year, cause) in [(4000, None), (2001, Some("expired"))] {
+        let (certs, port, key) = (Certs::new(), free_port(), rcgen::KeyPair::generate().unwrap());
+        let mut own = rcgen::CertificateParams::new(["localhost".into()]).unwrap();
+        (own.is_ca, own.not_after) = (
+            rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained),
+            rcgen::date_time_ymd(year, 1, 1),
+        );
+        fs::write(certs.path("own.crt"), own.self_signed(&key).unwrap().pem()).unwrap();
+        fs::write(certs.path("own.key"), key.serialize_pem()).unwrap();
+        let _redis = Redis::with(&certs.fill(&format!(
+            "tls-port {port}\ntls-cert-file @own.crt\ntls-key-file @own.key\ntls-auth-clients no"
+        )));
+        let url = format!("WEIR_REDIS=rediss://localhost:{port}");
+        let trusting = certs.fill(&format!("{url} REDIS_TLS_CACERT=@own.crt"));
+        cause.map_or_else(|| assert_reaches(&trusting), |cause| assert_fails(&trusting, cause));
+        assert_fails(
+            &format!("{url} REDIS_TLS_SKIP_HOSTNAME_VERIFICATION=true"),
+            "invalid peer certificate",
+        );
+    }
 }

@@ -203,3 +203,11 @@ fn health_can_be_tied_to_redis_or_to_having_rules() {
     weir.rewrite("- key: k");
     assert_eq!((get(weir.http, "/healthcheck").0, weir.passes("k=v")), (200, true));
 }
+
+#[test]
+fn the_references_command_may_come_as_an_argument() {
+    assert_eq!(
+        Setup::bare().args("/bin/ratelimit").rules(&yearly("k", 1, "")).start().admitted(2, "k=v"),
+        1
+    );
+}

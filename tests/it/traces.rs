@@ -43,8 +43,10 @@ impl Collector {
         let http = axum::Router::new()
             .route("/v1/traces", axum::routing::post(by_http))
             .with_state(collector.clone());
-        let routes = tonic::service::Routes::from(http)
-            .add_service(TraceServiceServer::new(collector.clone()));
+        let routes = tonic::service::Routes::from(http).add_service(
+            TraceServiceServer::new(collector.clone())
+                .accept_compressed(tonic::codec::CompressionEncoding::Gzip),
+        );
         let _runtime = RUNTIME.enter();
         let incoming =
             tonic::transport::server::TcpIncoming::bind(([127, 0, 0, 1], port).into()).unwrap();
@@ -78,7 +80,7 @@ fn traced(port: u16, more: &str) -> Weir {
 #[test]
 fn a_span_continues_envoys_trace() {
     let (collector, port) = Collector::start();
-    let weir = traced(port, "TRACING_EXPORTER_PROTOCOL=grpc");
+    let weir = traced(port, "TRACING_EXPORTER_PROTOCOL=grpc OTEL_EXPORTER_OTLP_COMPRESSION=gzip");
     let envoy = Config { collector: Some(port), ..Config::by_user(weir.grpc) }.start();
     assert_eq!(envoy.get("x-user: a").status, 200);
     let ours = collector.wait_for(is_weirs);

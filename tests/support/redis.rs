@@ -145,10 +145,10 @@ impl Cluster {
 
     /// Makes a Cluster of new nodes that listen on `host`.
     pub fn form(&self, host: &str) {
-        let (primaries, replicas) = self.nodes.split_at(3);
+        let (primaries, replicas) = self.nodes.split_at(self.nodes.len().min(3));
         for (index, node) in primaries.iter().enumerate() {
-            let slots =
-                (index * 16_384 / 3..(index + 1) * 16_384 / 3).map(|slot| format!(" {slot}"));
+            let slots = (index * 16_384 / primaries.len()..(index + 1) * 16_384 / primaries.len())
+                .map(|slot| format!(" {slot}"));
             node.tell(&format!("CLUSTER ADDSLOTS{}", slots.collect::<String>()));
         }
         for (index, node) in self.nodes.iter().enumerate() {
@@ -171,7 +171,7 @@ impl Cluster {
                 (node.ask("CLUSTER INFO"), node.ask("CLUSTER NODES"));
             info.contains("cluster_state:ok")
                 && info.contains("cluster_slots_ok:16384")
-                && nodes.matches("slave").count() == self.nodes.len() - 3
+                && nodes.matches("slave").count() == self.nodes.len().saturating_sub(3)
         };
         wait_until("the Cluster is whole", || self.nodes.iter().all(whole));
     }

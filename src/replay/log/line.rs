@@ -39,7 +39,8 @@ impl<'a> Line<'a> {
         if line.starts_with(b"{") {
             let cause =
                 |error: serde_json::Error| format!("not valid JSON at column {}", error.column());
-            return serde_json::from_slice(line).map(Self::Json).map_err(cause);
+            let line = str::from_utf8(line).map_err(|_| "JSON that is not UTF-8")?;
+            return serde_json::from_str(line).map(Self::Json).map_err(cause);
         }
         let words = words(line);
         let fields = if line.starts_with(b"[") { envoy(&words) } else { combined(&words) };

@@ -98,6 +98,28 @@ struct Builder<'a> {
 impl Log {
     /// Shows `visit` each request and its time, in microseconds.
     pub fn replay(&self, mut visit: impl FnMut(i64, &Request)) -> Result<Summary> {
+        const BATCH: usize = 1024;
+        // Reading takes as long as deciding, so it has a thread of its own.
+        let (sender, batches) = std::sync::mpsc::sync_channel(8);
+        let read = move || {
+            let mut batch = Vec::with_capacity(BATCH);
+            let summary = self.read(|time, request| {
+                batch.push((time, request));
+                if batch.len() == BATCH {
+                    _ = sender.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)));
+                }
+            });
+            _ = sender.send(batch);
+            summary
+        };
+        std::thread::scope(|scope| {
+            let reader = scope.spawn(read);
+            batches.into_iter().flatten().for_each(|(time, request)| visit(time, &request));
+            reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    }
+
+    fn read(&self, mut visit: impl FnMut(i64, Request)) -> Result<Summary> {
         let fields = self.descriptors.iter().flatten().filter_map(|(_, origin)| match origin {
             Origin::Field(name) => Some(name.as_str()),
             Origin::Constant(_) => None,
@@ -112,7 +134,7 @@ impl Log {
         let mut span = None;
         let mut release = |time, request: Request| {
             span.get_or_insert((time, time)).1 = time;
-            visit(time, &request);
+            visit(time, request);
         };
         self.input.lines(|line| {
             number += 1;

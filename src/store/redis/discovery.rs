@@ -49,7 +49,7 @@ pub async fn run(redis: Weak<Redis>) {
         let period = match &result {
             Err(_) => Duration::ZERO,
             Ok(()) if redis.settings.target.sentinel_name.is_some() => SENTINEL_PERIOD,
-            Ok(()) if redis.map.load().slots.contains(&super::UNSERVED) => Duration::ZERO,
+            Ok(()) if redis.map.load().gaps_since.is_some() => Duration::ZERO,
             Ok(()) => PERIOD,
         };
         redis.discovered.send_replace(Some(result.map_err(|fault| fault.to_string())));

@@ -4,7 +4,7 @@ use std::fmt;
 
 #[derive(Clone, Debug)]
 pub enum Fault {
-    /// Redis answered with an error, having changed nothing.
+    /// Redis answered with an error. If `code` knows it, nothing was changed.
     Refused(String),
     /// There is no answer. Redis may or may not have run the command.
     Lost(String),

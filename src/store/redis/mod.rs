@@ -58,6 +58,8 @@ struct Map {
     nodes: Vec<Arc<Node>>,
     /// An index into `nodes` for each slot. Empty unless this is a Cluster.
     slots: Vec<u16>,
+    /// Since when some slots have had no primary.
+    gaps_since: Option<Instant>,
 }
 
 impl Map {
@@ -132,7 +134,8 @@ impl Redis {
     /// How long the shard of `key` has been away.
     pub(super) fn outage(&self, key: u128) -> Duration {
         let map = self.map.load();
-        map.node(|| self.names.slot(key)).map_or(self.started.elapsed(), |node| node.outage())
+        map.node(|| self.names.slot(key))
+            .map_or(map.gaps_since.unwrap_or(self.started).elapsed(), |node| node.outage())
     }
 
     pub(super) fn shards(&self) -> Vec<ShardStatus> {
@@ -184,11 +187,14 @@ impl Redis {
         let mut map = Map {
             nodes: old.nodes.iter().filter(serves).cloned().collect(),
             slots: vec![UNSERVED; if layout.cluster { SLOTS } else { 0 }],
+            gaps_since: None,
         };
         for (address, slots) in &layout.primaries {
             let index = self.index_of(&mut map, address);
             map.slots.get_mut(slots.clone()).unwrap_or_default().fill(index);
         }
+        map.gaps_since =
+            map.slots.contains(&UNSERVED).then(|| old.gaps_since.unwrap_or_else(Instant::now));
         self.map.store(Arc::new(map));
     }
 

@@ -20,7 +20,8 @@ use super::{
 };
 use crate::store::{now, shared::Known};
 
-const JOBS_A_BATCH: usize = 512;
+/// A batch takes no further job beyond this many checks, so that it is back well within a timeout.
+const CHECKS_A_BATCH: usize = 512;
 const MOST_QUESTIONS: usize = 256;
 const MOST_REDIRECTIONS: u8 = 5;
 /// Silence opens the breaker after the store's timeout, but no sooner than this.
@@ -30,7 +31,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(25);
 const LAST_RETRY: Duration = Duration::from_millis(500);
 const TRY_AGAIN: Duration = Duration::from_millis(2);
 /// Passes only on a primary that runs scripts and has memory to write.
-const PROBE: &str = "redis.call('SET', KEYS[1], '', 'PX', '1000') redis.call('DEL', KEYS[1]) \
+const PROBE: &str = "redis.call('MGET', KEYS[1]) \
+    redis.call('SET', KEYS[1], '', 'PX', '1000') redis.call('DEL', KEYS[1]) \
     local time = redis.call('TIME') return time[1] * 1000000 + time[2]";
 
 /// A command that is no claim, and where its reply goes.
@@ -174,7 +176,13 @@ impl Worker {
         let started = Instant::now();
         self.inbox.gather();
         self.inbox.abandon_if(|job| job.deadline <= started);
-        let count = self.inbox.waiting.len().min(JOBS_A_BATCH);
+        let mut checks = 0;
+        let fits = |job: &&Job| {
+            let before = checks;
+            checks += job.claim.len().max(1);
+            before < CHECKS_A_BATCH
+        };
+        let count = self.inbox.waiting.iter().take_while(fits).count();
         let mut runs = self.packer.pack(self.inbox.waiting.drain(..count), redis.is_cluster());
         for run in &runs {
             run.write(pipeline, redis, std::mem::replace(&mut self.loaded, true));
@@ -252,8 +260,11 @@ impl Worker {
                 });
             }
             _ => {
-                jobs.for_each(|mut job| job.abandon(&redis.known));
-                return Err(Fault::Refused(error));
+                // An unknown error, such as a proxy's timeout, leaves the jobs in doubt.
+                let fault = Fault::Refused(error);
+                jobs.filter(|_| fault.code() != "error")
+                    .for_each(|mut job| job.abandon(&redis.known));
+                return Err(fault);
             }
         }
         Ok(())

@@ -12,7 +12,8 @@ use crate::{
 #[derive(Clone)]
 pub struct Debt {
     pub(super) shape: Shape,
-    /// Owed to Redis; negative for a refund.
+    /// To be given back in Redis, and then to be charged. A refund cannot cancel later hits.
+    refund: f64,
     hits: f64,
     /// How much of the entry's usage was added here. In an outage that is several times `hits`.
     added: f64,
@@ -22,12 +23,29 @@ pub struct Debt {
     pub(super) outage: bool,
 }
 
+impl Debt {
+    fn new(shape: &Shape, until: f64) -> Self {
+        Self { shape: shape.clone(), refund: 0.0, hits: 0.0, added: 0.0, until, outage: false }
+    }
+
+    /// Negative hits are a refund.
+    fn add(&mut self, hits: f64) {
+        self.refund -= (self.hits + hits).min(0.0);
+        self.hits = (self.hits + hits).max(0.0);
+    }
+
+    /// Where usage has faded below what was added here, the debt has faded with it.
+    fn fade_to(&mut self, used: f64) {
+        if self.added > used {
+            (self.hits, self.added) = (self.hits * used / self.added, used);
+        }
+    }
+}
+
 /// A debt on its way to Redis.
 pub struct Repayment {
     pub key: u128,
     debt: Debt,
-    /// What is left of the debt's hits by now.
-    hits: f64,
     /// The usage known from before the outage, for a Redis that comes back empty.
     seed: f64,
 }
@@ -35,8 +53,7 @@ pub struct Repayment {
 impl Repayment {
     /// Gives back hits that Redis charged, unless it has forgotten them by `until`.
     pub(super) fn refund(key: u128, shape: &Shape, hits: f64, until: f64) -> Self {
-        let debt = Debt { shape: shape.clone(), hits: -hits, added: 0.0, until, outage: false };
-        Self { key, debt, hits: -hits, seed: 0.0 }
+        Self { key, debt: Debt { refund: hits, ..Debt::new(shape, until) }, seed: 0.0 }
     }
 
     pub(super) fn shape(&self) -> &Shape {
@@ -45,7 +62,11 @@ impl Repayment {
 
     /// The claims that pay it, each of one check.
     pub fn checks(&self) -> impl Iterator<Item = Check> {
-        let ops = [(Op::Seed, self.seed), (Op::Force, self.hits), (Op::Refund, -self.hits)];
+        let ops = [
+            (Op::Seed, self.seed),
+            (Op::Refund, self.debt.refund.floor()),
+            (Op::Force, self.debt.hits.ceil()),
+        ];
         ops.into_iter().filter(|(_, amount)| *amount > 0.0).map(|(op, amount)| {
             Check::adjust(self.key, self.debt.shape.clone(), op, amount, Some(self.debt.until))
         })
@@ -63,10 +84,9 @@ impl Entry {
         };
         self.expires = self.expires.max(until - self.skew);
         self.debt.take_if(|debt| cell.now >= debt.until);
-        let debt = self.debt.get_or_insert_with(|| {
-            Box::new(Debt { shape: shape.clone(), hits: 0.0, added: 0.0, until, outage: false })
-        });
-        debt.hits += hits;
+        let debt = self.debt.get_or_insert_with(|| Box::new(Debt::new(shape, until)));
+        debt.fade_to(cell.used - cell.change());
+        debt.add(hits);
         debt.added += cell.change();
         debt.until = until;
         debt
@@ -82,18 +102,12 @@ impl Entry {
     }
 
     pub(super) fn take_debt(&mut self, key: u128, now: f64) -> Option<Repayment> {
-        let debt = *self.debt.take()?;
+        let mut debt = *self.debt.take()?;
         let cell = Cell::open(&self.state, &debt.shape, now + self.skew);
-        // Where usage has faded below what was added here, the debt has faded with it.
-        let faded = debt.hits > 0.0 && debt.added > cell.used;
-        let hits = if faded { (debt.hits * cell.used / debt.added).ceil() } else { debt.hits };
-        let seed = if debt.outage { (cell.used - debt.added).max(0.0) } else { 0.0 };
-        (cell.now < debt.until && (hits != 0.0 || seed > 0.0)).then_some(Repayment {
-            key,
-            debt,
-            hits,
-            seed,
-        })
+        debt.fade_to(cell.used);
+        let seed = if debt.outage { cell.used - debt.added } else { 0.0 };
+        Some(Repayment { key, debt, seed })
+            .filter(|own| cell.now < own.debt.until && own.checks().next().is_some())
     }
 }
 
@@ -108,7 +122,7 @@ impl Known {
     }
 
     /// Takes back a repayment that Redis did not run.
-    pub fn restore(&self, Repayment { key, debt, .. }: Repayment) {
+    pub fn restore(&self, Repayment { key, mut debt, .. }: Repayment) {
         self.table.lock_keys([key]).update(key, now(), |entry| {
             entry.expires = entry.expires.max(debt.until - entry.skew);
             match &mut entry.debt {
@@ -117,7 +131,8 @@ impl Known {
                     if matches!(debt.shape.meter, Meter::Fixed { .. })
                         && newer.until > debt.until => {}
                 Some(newer) => {
-                    newer.hits += debt.hits;
+                    debt.add(-newer.refund);
+                    (newer.refund, newer.hits) = (debt.refund, debt.hits + newer.hits);
                     newer.added += debt.added;
                     newer.outage |= debt.outage;
                 }

@@ -79,7 +79,10 @@ impl Leases {
             (LIFE, take.amount * replicas * shape.window / shape.rate)
         };
         lease.tokens += verdict.charged;
-        (lease.expires, lease.void_at) = (now + life.min(LIFE), verdict.whole_at);
+        // Leftovers must not outlive a key that has run dry: asking spends none of them.
+        if verdict.charged > 0.0 {
+            (lease.expires, lease.void_at) = (now + life.min(LIFE), verdict.whole_at);
+        }
         if verdict.charged < take.amount {
             lease.dry_until = now + pause.min(LONGEST_PAUSE);
         }

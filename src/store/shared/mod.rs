@@ -27,7 +27,7 @@ use super::{
     redis::{Answer, Claim, Job, Miss, Redis, RedisSettings, ShardStatus},
     table::Table,
 };
-use crate::algorithm::{Shape, Verdict, Verdicts};
+use crate::algorithm::{Meter, SECOND, Shape, Verdict, Verdicts};
 
 pub struct SharedSettings {
     pub redis: RedisSettings,
@@ -190,8 +190,11 @@ impl Shared {
             let (check, verdict) = (&items[i].check, &mut verdicts[i]);
             match holders[i] {
                 Holder::Redis => {
-                    let (hits, until) = (verdict.charged, verdict.whole_at);
-                    self.repay(Repayment::refund(check.key, &check.shape, hits, until));
+                    // A sliding limit gives back its newest hits, which soon are someone else's.
+                    let slides = matches!(check.shape.meter, Meter::Log | Meter::Sliding { .. });
+                    let soon = verdict.now + (now() - started) + 2.0 * SECOND;
+                    let until = if slides { verdict.whole_at.min(soon) } else { verdict.whole_at };
+                    self.repay(Repayment::refund(check.key, &check.shape, verdict.charged, until));
                 }
                 Holder::Lease => self.leases.give_back(check.key, verdict.charged),
                 Holder::Local(miss) => self.give_back_locally(check, verdict.charged, miss),

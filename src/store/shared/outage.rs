@@ -64,14 +64,14 @@ impl Shared {
             // Redis may yet run the claim, and must not be told twice.
             Miss::InDoubt => 0.0,
         };
-        let now = now();
+        let (now, outage) = (now(), !self.backend(&check.shape).is_up(check.key));
         locked.update(check.key, now, |entry| {
             if entry.state.is_empty() {
                 entry.skew = self.known.skew();
             }
             // The state is a guess from here on, and no ground for skipping Redis.
             entry.seen = 0.0;
-            entry.owe(&check.shape, cell, owed).outage = true;
+            entry.owe(&check.shape, cell, owed).outage |= outage;
         });
     }
 }
@@ -100,7 +100,9 @@ fn share_of(check: &Check, policy: OnFailure, replicas: f64) -> Check {
     match policy {
         _ if !check.op.decides() => {}
         OnFailure::Local => {}
-        OnFailure::Allow => (share.capacity, share.need, share.bound) = (2.0 * MOST, 0.0, None),
+        // Only `charge: always` may run up a debt that would lock the key out afterwards.
+        OnFailure::Allow if check.op == Op::Always => (share.op, share.bound) = (Op::Force, None),
+        OnFailure::Allow => (share.op, share.bound) = (Op::Take, None),
         OnFailure::Deny => (share.capacity, share.op) = (-MOST, Op::Admitted),
     }
     share
