@@ -1,5 +1,4 @@
 # A demo: docker compose up --build --wait, then curl -i -H 'x-user: alice' 127.0.0.1:10000
-name: weir
 
 x-quick: &quick {interval: 2s, timeout: 3s, retries: 30}
 

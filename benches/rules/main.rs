@@ -1,7 +1,10 @@
 //! `cargo bench --bench rules`: loading and matching, with few rules and with many.
 #![allow(clippy::unwrap_used, reason = "in a benchmark, a panic is the report")]
 
-use std::{hint::black_box, time::Instant};
+use std::{
+    hint::black_box,
+    time::{Duration, Instant},
+};
 
 use weir::{algorithm, limiter, rules, store, telemetry, tls};
 
@@ -20,9 +23,24 @@ mod weir {
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// The median time to resolve a request for one of the first `values` rules, and to `check` it.
+fn time(rules: &rules::Rules, values: usize, check: fn(&rules::Resolved) -> bool) -> Duration {
+    let request =
+        |_| rules::tests::request(&format!("customer=customer-{}", fastrand::usize(..values)));
+    let requests: Vec<_> = (0..1_000_000).map(request).collect();
+    let mut times = [(); 5].map(|()| {
+        let started = Instant::now();
+        assert!(requests.iter().all(|request| check(black_box(&rules.resolve(request)))));
+        started.elapsed() / requests.len() as u32
+    });
+    times.sort();
+    times[2]
+}
+
 fn main() {
     println!(
-        "| rules | load | match, among 100 values | match, among all values |\n|---|---|---|---|"
+        "| rules | load | match, 100 in use | match, all in use | and read the limit |\n{}|",
+        "|---".repeat(5)
     );
     for count in [100, 100_000] {
         let rule = |n| {
@@ -35,23 +53,9 @@ fn main() {
         let started = Instant::now();
         let rules = rules::load(&sources, rules::Options::default()).0.unwrap();
         let load = started.elapsed();
-
-        let time_among = |values: usize| {
-            let request = |_| {
-                rules::tests::request(&format!("customer=customer-{}", fastrand::usize(..values)))
-            };
-            let requests: Vec<_> = (0..1_000_000).map(request).collect();
-            let run = || {
-                let started = Instant::now();
-                requests.iter().for_each(|request| {
-                    assert_eq!(black_box(rules.resolve(request)).demands[0].policy.limits.len(), 1)
-                });
-                started.elapsed() / requests.len() as u32
-            };
-            let mut times = [(); 5].map(|()| run());
-            times.sort();
-            times[2]
-        };
-        println!("| {count} | {load:.1?} | {:?} | {:?} |", time_among(100), time_among(count));
+        let [few, all] =
+            [100, count].map(|values| time(&rules, values, |found| found.rules[0].is_some()));
+        let read = time(&rules, count, |found| found.demands[0].policy.limits.len() == 1);
+        println!("| {count} | {load:.1?} | {few:?} | {all:?} | {read:?} |");
     }
 }

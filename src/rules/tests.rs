@@ -262,6 +262,7 @@ fn a_bad_file_is_refused_with_its_cause() {
             "f0:3: error: not valid YAML: the line is indented with a tab",
         ),
         (b"domain: d\n# caf\xE9".to_vec(), "f0:2: error: the byte 0xE9 is not UTF-8"),
+        ("domain:\u{A0}d\ndescriptors: []".into(), "f0:1: error: a no-break space follows a colon"),
         (b"domain: d\n\0\0".to_vec(), "NUL"),
         (
             b"domain: d\n---\ndomain: d".to_vec(),

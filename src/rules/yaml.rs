@@ -192,6 +192,12 @@ fn latest<'t>(pairs: Vec<Pair<'t>>) -> Rc<[Pair<'t>]> {
 
 fn syntax_error(text: &str, error: &granit_parser::ScanError) -> SyntaxError {
     let (line, column) = (error.marker().line(), error.marker().col());
+    // The parser stumbles only on a later line.
+    let pasted = |own: &str| !own.trim_start().starts_with('#') && own.contains(":\u{A0}");
+    if let Some(index) = text.lines().take(line).position(pasted) {
+        let message = "a no-break space follows a colon; YAML takes only plain spaces".into();
+        return SyntaxError { line: index as u32 + 1, column: 0, message };
+    }
     let source = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
     let indent = &source[..source.len() - source.trim_start().len()];
     let cause = if indent.contains('\t') {

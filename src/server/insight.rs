@@ -15,7 +15,7 @@ use crate::{
 };
 
 const KEYS_TRACKED: usize = 256;
-const KEYS_SHOWN: usize = 20;
+const KEYS_SHOWN: usize = 10;
 const SHAPES: usize = 20;
 /// Of a longer key or value, an example keeps the start.
 const BYTES_KEPT: usize = 1024;

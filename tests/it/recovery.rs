@@ -112,13 +112,15 @@ fn a_sentinel_failover_is_followed_under_load() {
     let mut group = Sentinel::start("");
     let fleet = Weir::fleet(|_| Setup::new(&yearly("k", 10, "")).redis(&group.url()));
     let load = Load::start(&fleet, &keys("k", 3));
+    // The load's keys are spent before the failure, so not one more call may pass.
+    (0..2).for_each(|_| load.round());
     assert_eq!(fleet[0].admitted(4, "k=v"), 4);
     group.replica.catch_up(&group.primary);
     group.primary.process.kill();
     fleet.iter().for_each(|weir| wait_until_used(weir, &group.replica));
     assert_eq!(fleet[1].admitted(9, "k=v"), 6);
     load.round();
-    assert!(load.finish().iter().all(|tally| (10..=13).contains(&tally.admitted)));
+    assert!(load.finish().iter().all(|tally| tally.admitted == 10));
 }
 
 #[test]

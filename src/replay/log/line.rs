@@ -44,9 +44,9 @@ impl<'a> Line<'a> {
         }
         let words = words(line);
         let fields = if line.starts_with(b"[") { envoy(&words) } else { combined(&words) };
-        fields
-            .map(Self::Text)
-            .ok_or_else(|| "not in Envoy's default format, the combined format or JSON".into())
+        fields.map(Self::Text).ok_or_else(|| {
+            "not in Envoy's default format, the combined format, or one JSON object".into()
+        })
     }
 
     /// `None` where the line has nothing, or a dash.
