@@ -1,4 +1,4 @@
-# From the project's root: docker build -f deploy/Dockerfile -t weir .
+# From the project's root: docker build -f deploy/Dockerfile -t weir:local .
 ARG BUILD_IMAGE=rust:1.95-bookworm
 ARG RUNTIME_IMAGE=scratch
 

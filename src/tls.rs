@@ -1,5 +1,5 @@
 //! TLS for listeners and clients. Files are read for each new connection, so that a rotated
-//! certificate, key or CA needs no restart.
+//! certificate, key or CA needs no restart. The trace exporter alone reads them once.
 
 use std::{
     path::{Path, PathBuf},
@@ -144,7 +144,7 @@ impl ServerTls {
 
 #[derive(Clone, Default)]
 pub struct ClientTls {
-    /// Trusted beside the system's roots.
+    /// Trusted beside the system's roots; by the gRPC trace exporter, in their place.
     pub ca: Option<PathBuf>,
     pub identity: Option<Identity>,
     /// The name to ask for, in place of the host dialled.

@@ -43,10 +43,7 @@ impl Explain {
         let request = Request::try_from(self.typed.request()?)
             .map_err(|status| anyhow!("{}", status.message()))?;
         let resolved = rules.resolve(&request);
-        let plan = Plan::new(
-            &resolved.demands,
-            Call { now: crate::store::now(), patience: None, all_quotas: false },
-        );
+        let plan = Plan::new(&resolved.demands, Call::new(crate::store::now(), None, false));
         for (index, (descriptor, rule)) in
             request.descriptors.iter().zip(&resolved.rules).enumerate()
         {

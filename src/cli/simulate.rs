@@ -10,14 +10,11 @@ use crate::{
     replay::{
         html,
         log::{Input, Log, Origin},
-        simulation::{Conditions, Outcome, RuleOutcome, simulate},
+        simulation::{Conditions, Outcome, RULES_SHOWN, RuleOutcome, simulate},
     },
     rules::{Rules, printable},
     settings::{self, Env},
 };
-
-/// The text lists so many rules; the JSON lists all.
-const RULES_SHOWN: usize = 50;
 
 #[derive(Args)]
 pub struct Replay {

@@ -156,7 +156,12 @@ pub fn advise(log: &Log, rules: &Rules, share: f64, conditions: Conditions) -> R
             (study.requests, study.refused) =
                 (study.requests + 1, study.refused + u64::from(status.is_over()));
         }
-        if let Some(index) = resolved.rules.iter().position(Option::is_none) {
+        if let Some(index) = resolved
+            .rules
+            .iter()
+            .zip(&decision.statuses)
+            .position(|(rule, status)| rule.is_none() && status.readings.is_empty())
+        {
             first_unmatched.get_or_insert_with(|| {
                 rules.explain(&request.domain, &request.descriptors[index].entries)
             });

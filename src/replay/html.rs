@@ -4,10 +4,9 @@ use std::fmt::{Result, Write};
 
 use super::{
     log::{Summary, show_time},
-    simulation::{Counts, Outcome, Report, RuleOutcome},
+    simulation::{Counts, Outcome, RULES_SHOWN, Report, RuleOutcome},
 };
 
-const RULES_SHOWN: usize = 50;
 const HEAD: &str = r#"<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>weir simulation</title>

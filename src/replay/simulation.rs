@@ -15,6 +15,8 @@ use crate::{
 
 const KEYS_TRACKED: usize = 10_000;
 const KEYS_SHOWN: usize = 10;
+/// The text and the HTML list so many rules; the JSON lists all.
+pub const RULES_SHOWN: usize = 50;
 /// Only the first so many rules to be hit are plotted.
 const RULES_PLOTTED: usize = 1000;
 

@@ -8,7 +8,7 @@ use super::{
     Controller, Domain, Options, Place, Report, Response, Rules, descriptor,
     fields::{self, Fields, Reader},
     limit::Scope,
-    problem::closest,
+    problem::suggestion,
     text,
     yaml::{self, Node, Value},
 };
@@ -184,8 +184,7 @@ fn warn_of_idle_replaces(rules: &Rules, report: &mut Report) {
         let replaced =
             all.iter().flat_map(|rule| rule.policy.replaces.iter().map(move |name| (rule, name)));
         for (rule, name) in replaced.filter(|(_, name)| !names.contains(name.as_str())).take(20) {
-            let close = closest(name, names.iter().copied());
-            let hint = close.map(|close| format!("; did you mean `{close}`?")).unwrap_or_default();
+            let hint = suggestion(name, names.iter().copied()).unwrap_or_default();
             let message = format!(
                 "`replaces` names `{}`, but no limit of the domain is called that{hint}",
                 name.escape_debug()

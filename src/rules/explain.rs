@@ -1,6 +1,6 @@
 //! Why a descriptor matches no rule.
 
-use super::{Entry, Rules, printable, problem::closest, tree::Branch};
+use super::{Entry, Rules, printable, problem, tree::Branch};
 
 /// How many alternatives are listed.
 const LISTED: usize = 8;
@@ -13,8 +13,8 @@ fn list(mut items: Vec<String>) -> String {
 }
 
 fn suggestion(word: &[u8], known: &[String]) -> String {
-    let close = closest(&String::from_utf8_lossy(word), known.iter().map(String::as_str));
-    close.map(|close| format!("; did you mean `{close}`?")).unwrap_or_default()
+    problem::suggestion(&String::from_utf8_lossy(word), known.iter().map(String::as_str))
+        .unwrap_or_default()
 }
 
 impl Rules {

@@ -97,12 +97,14 @@ pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
         .map(|(_, candidate)| candidate)
 }
 
-/// "; did you mean `x`?", or else the list of what is allowed.
+/// "; did you mean `x`?", if something is close.
+pub fn suggestion<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<String> {
+    closest(word, candidates).map(|candidate| format!("; did you mean `{candidate}`?"))
+}
+
+/// A suggestion, or else the list of what is allowed.
 pub fn hint<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str> + Clone) -> String {
-    match closest(word, candidates.clone()) {
-        Some(candidate) => format!("; did you mean `{candidate}`?"),
-        None => {
-            format!("; expected one of: {}", candidates.into_iter().collect::<Vec<_>>().join(", "))
-        }
-    }
+    suggestion(word, candidates.clone()).unwrap_or_else(|| {
+        format!("; expected one of: {}", candidates.into_iter().collect::<Vec<_>>().join(", "))
+    })
 }

@@ -197,7 +197,7 @@ async fn run(app: &App, rules: &Rules, request: &Request, purpose: fn(Plan) -> P
     for ((demand, rule), descriptor) in
         resolved.demands.chunks(1).zip(&resolved.rules).zip(&request.descriptors)
     {
-        let call = Call { now: store::now(), patience: None, all_quotas: false };
+        let call = Call::new(store::now(), None, false);
         let plan = purpose(Plan::new(demand, call));
         let decision =
             plan.conclude(&app.service.store.decide(&plan.items, call.now, Duration::MAX).await);

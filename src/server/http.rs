@@ -48,7 +48,7 @@ async fn health(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
 }
 
 pub fn parse(body: &[u8]) -> Result<wire::RateLimitRequest, Status> {
-    wire::request_from_text(body)
+    wire::request_from_json(body)
         .map_err(|error| Status::invalid_argument(format!("not a RateLimitRequest: {error}")))
 }
 

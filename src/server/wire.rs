@@ -114,18 +114,12 @@ fn described(name: &str) -> Result<MessageDescriptor> {
 }
 
 /// Reads proto3 JSON, in either spelling of field names.
-pub fn request_from_json<'de>(
-    json: impl serde::Deserializer<'de, Error = serde_json::Error>,
-) -> Result<RateLimitRequest> {
-    Ok(DynamicMessage::deserialize(described("RateLimitRequest")?, json)?.transcode_to()?)
-}
-
-pub fn request_from_text(text: &[u8]) -> Result<RateLimitRequest> {
+pub fn request_from_json(text: &[u8]) -> Result<RateLimitRequest> {
     let mut json =
         serde_json::Deserializer::from_slice(text.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(text));
-    let request = request_from_json(&mut json)?;
+    let request = DynamicMessage::deserialize(described("RateLimitRequest")?, &mut json)?;
     json.end()?;
-    Ok(request)
+    Ok(request.transcode_to()?)
 }
 
 /// `name` is the message's name in `envoy.service.ratelimit.v3`.
