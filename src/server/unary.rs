@@ -1,5 +1,5 @@
 //! gRPC framing for ShouldRateLimit. tonic serves every other method; this one is framed here
-//! because tonic's layers and buffers cost more than deciding the call does.
+//! because tonic's layers and buffers cost as much as deciding the call does.
 
 use std::{future::poll_fn, pin::pin, task::Poll};
 

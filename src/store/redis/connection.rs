@@ -1,7 +1,7 @@
 //! One connection. It never reconnects and never repeats a command: either could charge twice.
 //!
 //! A whole pipeline goes out in one write. fred, whose parser this uses, flushes after every
-//! script, which on a Cluster costs more than all the rest of a call.
+//! script, which on a Cluster is a system call for each descriptor.
 
 use std::{io, sync::Arc, time::Duration};
 
