@@ -58,7 +58,7 @@ impl Bench {
         }
         let now = START * SECOND + (seconds * SECOND).round();
         let resolved = self.rules.resolve(&request);
-        let plan = Plan::new(&resolved.demands, Call { now, patience: None, all_quotas: false });
+        let plan = Plan::new(&resolved.demands, Call::new(now, None, false));
         let outcome = self.memory.decide(&plan.items, now);
         let claim = plan.items.iter().map(|item| item.check.clone()).collect();
         assert_eq!(self.twins.run(now, &[claim])[0], outcome.verdicts);

@@ -18,6 +18,7 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::{ParsedCertificate, WebPkiClientVerifier},
 };
+use tokio_rustls::TlsConnector;
 
 /// A certificate chain and its key, both PEM.
 #[derive(Clone)]
@@ -156,6 +157,18 @@ pub struct ClientTls {
 }
 
 impl ClientTls {
+    /// What a handshake with `host` needs. `protocols` are offered through ALPN.
+    pub fn connector(
+        &self,
+        host: &str,
+        protocols: &[&[u8]],
+    ) -> Result<(TlsConnector, ServerName<'static>)> {
+        let name = ServerName::try_from(self.name.as_deref().unwrap_or(host).to_owned())?;
+        let mut config = self.config()?;
+        config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
+        Ok((Arc::new(config).into(), name))
+    }
+
     pub fn config(&self) -> Result<ClientConfig> {
         static SYSTEM: std::sync::LazyLock<RootCertStore> = std::sync::LazyLock::new(|| {
             let mut roots = RootCertStore::empty();

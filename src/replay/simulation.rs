@@ -111,7 +111,7 @@ pub struct Outcome {
     pub first_unmatched: Option<String>,
 }
 
-pub struct Simulation<'r> {
+struct Simulation<'r> {
     rules: &'r Rules,
     limiter: Limiter,
     start: Option<i64>,
@@ -123,7 +123,7 @@ pub struct Simulation<'r> {
 }
 
 impl<'r> Simulation<'r> {
-    pub fn new(rules: &'r Rules, conditions: Conditions) -> Self {
+    fn new(rules: &'r Rules, conditions: Conditions) -> Self {
         Self {
             rules,
             limiter: Limiter::new(conditions),
@@ -137,7 +137,7 @@ impl<'r> Simulation<'r> {
     }
 
     /// Returns whether the request is refused.
-    pub fn decide(&mut self, time: i64, request: &Request) -> bool {
+    fn decide(&mut self, time: i64, request: &Request) -> bool {
         let rules = self.rules;
         let resolved = rules.resolve(request);
         let decision = self.limiter.decide(time, &resolved.demands);
@@ -172,7 +172,7 @@ impl<'r> Simulation<'r> {
         decision.refused
     }
 
-    pub fn finish(self) -> Outcome {
+    fn finish(self) -> Outcome {
         let mut rules: Vec<_> = self.by_rule.into_values().collect();
         rules.sort_by_cached_key(|(rule, counts)| {
             (Reverse((counts.refused, counts.admitted)), rule.name().dotted())

@@ -370,10 +370,8 @@ fn key_names_never_change() {
           {key: k, value: 'a*', share_threshold: true, rate_limit: {algorithm: sliding_log}}]}",
     );
     let resolved = rules.resolve(&request("k=v k=ab"));
-    let plan = crate::limiter::Plan::new(
-        &resolved.demands,
-        crate::limiter::Call { now: 0.0, patience: None, all_quotas: false },
-    );
+    let plan =
+        crate::limiter::Plan::new(&resolved.demands, crate::limiter::Call::new(0.0, None, false));
     let name = |item: &crate::store::Item| {
         String::from_utf8(crate::store::key::Names::new("").counter(item.check.key).to_vec())
             .unwrap()

@@ -4,9 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use hyper_util::rt::TokioIo;
-use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UnixStream};
-use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 use tonic::transport::{Channel, Endpoint};
 
@@ -22,13 +20,8 @@ pub async fn dial(address: &str, tls: Option<&ClientTls>) -> Result<Channel> {
         .ok()
         .filter(|endpoint| socket.is_some() || endpoint.uri().port().is_some());
     let endpoint = endpoint.with_context(|| format!("{address:?} is not HOST:PORT"))?;
-    let tls = tls.map(|tls| {
-        let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
-        let name = ServerName::try_from(tls.name.as_deref().unwrap_or(host).to_owned())?;
-        let mut config = tls.config()?;
-        config.alpn_protocols = vec![b"h2".to_vec()];
-        anyhow::Ok((TlsConnector::from(std::sync::Arc::new(config)), name))
-    });
+    let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
+    let tls = tls.map(|tls| tls.connector(host, &[b"h2"]));
     let target = (address.to_owned(), socket, tls.transpose()?);
     let connector = tower::service_fn(move |_| {
         let (address, socket, tls) = target.clone();

@@ -3,19 +3,17 @@
 //! A whole pipeline goes out in one write. fred, whose parser this uses, flushes after every
 //! script, which on a Cluster is a system call for each descriptor.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, time::Duration};
 
 use bytes::BytesMut;
 use futures_util::future::select_ok;
 use redis_protocol::resp2::decode::decode_bytes_mut;
 pub use redis_protocol::resp2::types::BytesFrame as Frame;
-use rustls::pki_types::ServerName;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpStream, UnixStream, lookup_host},
     time::{sleep, timeout},
 };
-use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 
 use super::{Address, Credentials, Fault, Redis};
@@ -190,9 +188,7 @@ async fn dial(redis: &Redis, address: &Address) -> Result<Box<dyn Stream>, Fault
         first_of(found.map(|address| async move { connect(address).await.map_err(Fault::lost) }))
             .await?;
     let Some(tls) = &redis.settings.tls else { return Ok(Box::new(stream)) };
-    let config = tls.config().map_err(|error| Fault::lost(format!("{error:#}")))?;
-    let name = ServerName::try_from(host.to_owned()).map_err(Fault::lost)?;
-    Ok(Box::new(
-        TlsConnector::from(Arc::new(config)).connect(name, stream).await.map_err(Fault::lost)?,
-    ))
+    let (connector, name) =
+        tls.connector(host, &[]).map_err(|error| Fault::lost(format!("{error:#}")))?;
+    Ok(Box::new(connector.connect(name, stream).await.map_err(Fault::lost)?))
 }
