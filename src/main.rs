@@ -3,6 +3,7 @@
 mod algorithm;
 mod cli;
 mod limiter;
+mod net;
 mod replay;
 mod rules;
 mod server;
