@@ -18,7 +18,8 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::{ParsedCertificate, WebPkiClientVerifier},
 };
-use tokio_rustls::TlsConnector;
+
+use crate::net::Handshake;
 
 /// A certificate chain and its key, both PEM.
 #[derive(Clone)]
@@ -53,15 +54,21 @@ fn add_roots(roots: &mut RootCertStore, path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// A handshake's error, with the remedy where rustls's own words give none.
-pub fn explain(error: &rustls::Error) -> String {
-    let text = error.to_string();
-    match text.contains("UnsupportedCertVersion") {
-        true => {
-            "a certificate is X.509 version 1; issue it again as version 3, with a subjectAltName"
-                .into()
-        }
-        false => text,
+/// Puts an error of rustls in words, going by its name. fred passes on no more than that.
+pub fn explain(error: &str) -> String {
+    const VERSION_1: &str =
+        "a certificate is X.509 version 1; issue it again as version 3, with a subjectAltName";
+    const WORDS: [(&str, &str); 6] = [
+        ("UnsupportedCertVersion", VERSION_1),
+        ("NotValidForName", "invalid peer certificate: it is not for the name that was dialled"),
+        ("Expired", "invalid peer certificate: it has expired"),
+        ("InvalidCertificate", "invalid peer certificate"),
+        ("AlertReceived", "the server has refused the handshake"),
+        ("InvalidMessage", "the server does not speak TLS"),
+    ];
+    match WORDS.into_iter().find(|(name, _)| error.contains(name)) {
+        Some((_, words)) => format!("{words} ({error})"),
+        None => error.into(),
     }
 }
 
@@ -170,11 +177,7 @@ pub struct ClientTls {
 
 impl ClientTls {
     /// What a handshake with `host` needs. `protocols` are offered through ALPN.
-    pub fn connector(
-        &self,
-        host: &str,
-        protocols: &[&[u8]],
-    ) -> Result<(TlsConnector, ServerName<'static>)> {
+    pub fn connector(&self, host: &str, protocols: &[&[u8]]) -> Result<Handshake> {
         let name = ServerName::try_from(self.name.as_deref().unwrap_or(host).to_owned())?;
         let mut config = self.config()?;
         config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
@@ -207,7 +210,7 @@ impl ClientTls {
                 let (chain, key) = identity.load()?;
                 let config = builder.with_client_auth_cert(chain, key);
                 config
-                    .map_err(|error| anyhow!(explain(&error)))
+                    .map_err(|error| anyhow!(explain(&error.to_string())))
                     .with_context(|| identity.mismatch())
             }
             None => Ok(builder.with_no_client_auth()),

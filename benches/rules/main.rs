@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use weir::{algorithm, limiter, rules, store, telemetry, tls};
+use weir::{algorithm, limiter, net, rules, store, telemetry, tls};
 
 /// weir exports no library, so that only its command line has to stay the same.
 #[allow(unused, clippy::all, reason = "checked as part of the binary")]
@@ -14,6 +14,7 @@ use weir::{algorithm, limiter, rules, store, telemetry, tls};
 mod weir {
     pub mod algorithm;
     pub mod limiter;
+    pub mod net;
     pub mod rules;
     pub mod store;
     pub mod telemetry;

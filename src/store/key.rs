@@ -5,7 +5,7 @@
 //! alone and are the Cluster hash tag: the limits of one descriptor share a slot. The size of a
 //! limit is no part of its key, so changing it keeps the usage.
 
-use redis_protocol::redis_keyslot;
+use fred::util::redis_keyslot;
 use smallvec::SmallVec;
 
 const VERSION: &str = "weir:1:";

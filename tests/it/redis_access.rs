@@ -96,7 +96,7 @@ fn tls_checks_the_server_and_shows_a_client_certificate() {
     ));
     assert_fails(
         &format!("{trusting} WEIR_REDIS=rediss://127.0.0.1:{port}"),
-        "certificate not valid for name",
+        "not for the name that was dialled",
     );
     assert_fails(&format!("{identity} WEIR_REDIS=rediss://localhost:{port}"), "UnknownIssuer");
 }

@@ -1,7 +1,7 @@
 //! Names the commands that an ACL denies. Redis tells of only the first, or from a script of none.
 
 use super::{
-    connection::{Connection, Frame},
+    connection::Connection,
     fault::{Fault, LACKING},
 };
 
@@ -36,10 +36,10 @@ pub async fn explain(
     let mut lacks = Vec::new();
     for (command, reply) in NEEDED.into_iter().zip(replies) {
         let lacking = match reply {
-            Frame::Error(text) if text.starts_with("NOPERM") && text.contains("to run") => {
+            Err(Fault::Refused(text)) if text.starts_with("NOPERM") && text.contains("to run") => {
                 format!("+{}", words(command)[0])
             }
-            Frame::Error(text) if text.starts_with("NOPERM") => format!("~{pattern}"),
+            Err(Fault::Refused(text)) if text.starts_with("NOPERM") => format!("~{pattern}"),
             _ => continue,
         };
         if !lacks.contains(&lacking) {

@@ -2,14 +2,17 @@
 
 use std::{collections::VecDeque, sync::LazyLock};
 
+use bytes::{Bytes, BytesMut};
 use foldhash::HashMap;
+use fred::util::static_str;
 use smallvec::SmallVec;
 
 use super::{
-    connection::{Frame, Pipeline, items},
+    connection::Connection,
     fault::Fault,
     job::Job,
     kind::Scope,
+    reply::{self, Frame, integer, items},
 };
 use crate::{
     algorithm::{
@@ -168,9 +171,9 @@ impl<R> Run<R> {
     }
 
     /// The command carries the whole script unless Redis has that `loaded`, which it then has.
-    pub fn write(&self, pipeline: &mut Pipeline, names: &Names, loaded: &mut Loaded) {
+    pub fn send(&self, connection: &mut Connection, names: &Names, loaded: &mut Loaded) {
         if self.asking {
-            pipeline.push(&["ASKING"]);
+            connection.send_words(&["ASKING"]);
         }
         let script = self.packed.script();
         let known = std::mem::replace(&mut loaded[script as usize], true)
@@ -179,18 +182,24 @@ impl<R> Run<R> {
             true => ("EVALSHA", SHAS[script as usize].as_str()),
             false => ("EVAL", script.source()),
         };
-        pipeline.start(self.key_count() + 4);
+        let mut arguments = Vec::with_capacity(self.key_count() + 3);
+        arguments.push(Bytes::from_static(script.as_bytes()));
+        // The others are slices of one buffer.
+        let mut buffer = BytesMut::with_capacity(40 * self.key_count() + self.packed.bytes.len());
+        let mut add = |word: &[u8]| {
+            buffer.extend_from_slice(word);
+            arguments.push(buffer.split().freeze());
+        };
         let declared = if self.across_slots { 0 } else { self.key_count() };
-        for word in [command, script, itoa::Buffer::new().format(declared)] {
-            pipeline.word(word.as_bytes());
-        }
+        add(itoa::Buffer::new().format(declared).as_bytes());
         for &key in &self.keys {
-            pipeline.word(&names.counter(key));
+            add(&names.counter(key));
             if self.writes_back() {
-                pipeline.word(&names.last_reset(key));
+                add(&names.last_reset(key));
             }
         }
-        pipeline.word(&self.packed.bytes);
+        add(&self.packed.bytes);
+        connection.send(static_str(command), arguments);
     }
 
     /// Reports what the run did, going by the values that Redis started from. A claim whose keys were
@@ -202,13 +211,14 @@ impl<R> Run<R> {
         report: &mut Report<R>,
         handed_back: &mut VecDeque<Job<R>>,
     ) -> Result<Trip, Fault> {
-        let Some((values, [Frame::Integer(time), rest @ ..])) =
-            items(reply).split_at_checked(self.key_count())
+        let Some((values, time, rest)) = items(reply)
+            .split_at_checked(self.key_count())
+            .and_then(|(values, rest)| Some((values, integer(rest.first()?)?, &rest[1..])))
         else {
             self.end(|| Fate::Unknown, report);
             return Err(Fault::lost("the script's reply has an unknown form"));
         };
-        let trip = Trip { sent, time: RedisTime::from_micros(*time as f64), received };
+        let trip = Trip { sent, time: RedisTime::from_micros(time as f64), received };
         let is_elsewhere =
             |place: usize| self.across_slots && bytes_of(&values[place]) == script::ELSEWHERE;
         let mut answers: SmallVec<[Verdicts; 1]> = SmallVec::with_capacity(self.jobs.len());
@@ -235,8 +245,8 @@ impl<R> Run<R> {
         claims.finish(|place| !is_elsewhere(place), &mut report.sightings);
 
         let refused = answers.iter().filter(|own| own.iter().any(|verdict| verdict.refused));
-        if let ([Frame::Integer(redis)], weir) = (rest, refused.count() as i64)
-            && *redis != weir
+        if let (Some(redis), weir) = (rest.first().and_then(integer), refused.count() as i64)
+            && redis != weir
         {
             tracing::error!(redis, weir, "Redis and weir count refusals differently");
         }
@@ -260,12 +270,12 @@ impl<R> Run<R> {
 }
 
 fn bytes_of(value: &Frame) -> &[u8] {
-    if let Frame::BulkString(bytes) = value { bytes } else { &[] }
+    reply::bytes(value).unwrap_or_default()
 }
 
 fn read_state(value: &Frame, shape: &Shape) -> State {
     static LOGGED: std::sync::Once = std::sync::Once::new();
-    let Frame::BulkString(raw) = value else { return State::new() };
+    let Some(raw) = reply::bytes(value) else { return State::new() };
     let state = script::decode_state(raw);
     if shape.fits(&state) {
         return state;

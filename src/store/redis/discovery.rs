@@ -2,15 +2,17 @@
 
 use std::{ops::Range, sync::Weak, time::Duration};
 
-use redis_protocol::redis_keyslot;
+use fred::util::redis_keyslot;
 use tokio::time::{sleep, timeout};
 
 use super::{
     Redis,
-    connection::{Connection, Frame, first_of, items, text},
+    connection::Connection,
+    dial::{self, first_of},
     fault::{Fault, LACKING},
     kind::Mode,
-    target::{Address, Target},
+    reply::{Frame, items, text},
+    target::{Address, RedisSettings},
 };
 
 /// The least time between two looks.
@@ -91,14 +93,12 @@ async fn discover<R: Send + 'static>(
     }
     first_of(candidates.iter().map(|address| async move {
         let ask = async {
-            let mut connection =
-                Connection::open(&redis.settings, address, target.sentinel_name.is_some()).await?;
             match &target.sentinel_name {
-                Some(name) => ask_sentinel(&mut connection, address, name, target).await,
-                None => ask_server(redis, &mut connection, address).await,
+                Some(name) => ask_sentinel(&redis.settings, address, name).await,
+                None => ask_server(redis, address).await,
             }
         };
-        timeout(4 * redis.settings.connect_within(), ask).await.unwrap_or(Err(Fault::Timeout))
+        timeout(6 * redis.settings.connect_within(), ask).await.unwrap_or(Err(Fault::Timeout))
     }))
     .await
 }
@@ -114,29 +114,21 @@ fn address_in(fields: &[Frame], asked: &Address) -> Option<Address> {
 }
 
 async fn ask_sentinel(
-    connection: &mut Connection,
+    settings: &RedisSettings,
     address: &Address,
     name: &str,
-    target: &Target,
 ) -> Result<Topology, Fault> {
     let question = ["SENTINEL", "GET-MASTER-ADDR-BY-NAME", name];
-    let reply = match connection.call(&question).await {
-        // Sentinels often share the primary's login. It is shown only to one that asks for any.
-        Err(fault) if fault.code() == "NOAUTH" => {
-            connection.log_in(&target.credentials).await?;
-            connection.call(&question).await?
-        }
-        reply => reply?,
-    };
+    let reply = dial::sentinel(settings, address).await?.call(&question).await?;
     let unknown = || Fault::Refused(format!("the Sentinel knows no primary named {name:?}"));
     address_in(items(&reply), address).map(Topology::single).ok_or_else(unknown)
 }
 
 async fn ask_server<R: Send + 'static>(
     redis: &Redis<R>,
-    connection: &mut Connection,
     address: &Address,
 ) -> Result<Topology, Fault> {
+    let connection = &mut dial::server(&redis.settings, address).await?;
     let (one_server, mode) = (Ok(Topology::single(address.clone())), redis.settings.mode);
     if matches!(mode, Mode::Single | Mode::Proxy) {
         return one_server;
@@ -158,7 +150,7 @@ async fn ask_server<R: Send + 'static>(
         Err(fault) if fault.to_string().contains("support disabled") && mode != Mode::Cluster => {}
         // A proxy such as twemproxy hangs up on a command that it does not know.
         Err(Fault::Lost(_)) if !is_cluster => {
-            Connection::open(&redis.settings, address, false).await?.call(&["PING"]).await?;
+            dial::server(&redis.settings, address).await?;
             return one_server;
         }
         Err(fault) => return Err(fault),
@@ -171,7 +163,7 @@ async fn ask_server<R: Send + 'static>(
     match items(&role).split_first() {
         Some((role, rest)) if text(role).as_deref() == Some("slave") => {
             let primary = address_in(rest, address).unwrap_or_else(|| address.clone());
-            Connection::open(&redis.settings, &primary, false).await.map_err(|fault| {
+            dial::server(&redis.settings, &primary).await.map_err(|fault| {
                 Fault::Refused(format!("{address} is a READONLY replica of {primary}: {fault}"))
             })?;
             Ok(Topology::single(primary))
@@ -185,7 +177,7 @@ async fn redirects<R>(redis: &Redis<R>, connection: &mut Connection) -> Result<b
     let keys: Vec<_> =
         (0..32).map(|number| redis.names.other(&format!("probe:{number}"))).collect();
     let replies = connection.call_each(keys.iter().map(|key| ["GET", key])).await?;
-    Ok(replies.iter().any(|reply| matches!(reply, Frame::Error(text) if text.starts_with("MOVED"))))
+    Ok(replies.iter().any(|reply| reply.as_ref().is_err_and(|fault| fault.code() == "MOVED")))
 }
 
 /// Whether the connection leads to a node of `cluster`, or to a proxy that only passes on what the

@@ -1,6 +1,8 @@
 //! The ways in which Redis fails.
 
-use std::{fmt, io};
+use std::fmt;
+
+use fred::error::{Error, ErrorKind};
 
 /// The first words of the errors with which Redis turns a command down before it has changed
 /// anything.
@@ -37,6 +39,10 @@ const PHRASES: [(&str, &str); 5] = [
 /// Envoy and twemproxy, when a server failed them after the command may have been sent.
 const BROKEN_OFF: [&str; 3] = ["upstream failure", "Connection timed out", "Connection reset"];
 
+/// How fred tells that the other side has closed the connection.
+const HANG_UPS: [&str; 4] = ["Connection closed", "ConnectionReset", "BrokenPipe", "UnexpectedEof"];
+const CLOSED: &str = "the connection closed";
+
 /// Starts the list of what an ACL denies.
 pub const LACKING: &str = "NOPERM: the Redis user needs";
 
@@ -55,11 +61,44 @@ impl Fault {
         Self::Lost(cause.to_string())
     }
 
-    pub fn of_io(error: &io::Error) -> Self {
-        match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-            Some(error) => Self::Tls(crate::tls::explain(error)),
-            None => Self::lost(error),
+    /// The server has hung up.
+    pub fn closed() -> Self {
+        Self::lost(CLOSED)
+    }
+
+    pub fn of_fred(error: &Error) -> Self {
+        let text = error.details();
+        match error.kind() {
+            ErrorKind::IO => Self::of_io(text),
+            ErrorKind::Tls => Self::Tls(text.into()),
+            ErrorKind::Timeout => Self::Timeout,
+            ErrorKind::Canceled => Self::closed(),
+            ErrorKind::Protocol | ErrorKind::Parse => {
+                Self::lost("the server has hung up, or does not speak Redis's protocol")
+            }
+            _ => Self::Refused(text.into()),
         }
+    }
+
+    /// fred keeps only the `Debug` form of an I/O error.
+    fn of_io(debug: &str) -> Self {
+        if HANG_UPS.iter().any(|name| debug.contains(name)) {
+            return Self::closed();
+        }
+        if let Some((_, error)) = debug.split_once("kind: InvalidData, error: ") {
+            return Self::Tls(crate::tls::explain(error.strip_suffix(" }").unwrap_or(error)));
+        }
+        let message = debug.split_once("message: \"").and_then(|(_, rest)| rest.split('"').next());
+        Self::lost(message.unwrap_or(debug))
+    }
+
+    /// Whether it is Redis's own answer.
+    pub fn is_reply(&self) -> bool {
+        matches!(self, Self::Refused(_))
+    }
+
+    pub fn is_hang_up(&self) -> bool {
+        matches!(self, Self::Lost(text) if text == CLOSED)
     }
 
     /// The kind of fault: one of a few words, fit for a metric's label.
@@ -84,7 +123,7 @@ impl Fault {
 
     /// An error that is not known, such as a proxy's timeout, does not tell what was run.
     pub fn ran_nothing(&self) -> bool {
-        matches!(self, Self::Refused(_)) && self.code() != "error"
+        self.is_reply() && self.code() != "error"
     }
 
     /// Whether `later` would tell someone who knows of this one nothing new.

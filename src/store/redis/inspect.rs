@@ -6,9 +6,10 @@
 use super::{
     Redis,
     breaker::Breaker,
-    connection::{Connection, Frame},
+    connection::Connection,
     fault::Fault,
     kind::{Batching, Kind, Mode},
+    reply::integer,
     target::Address,
 };
 
@@ -61,7 +62,7 @@ async fn stay_together(connection: &mut Connection, keys: &[String]) -> Result<b
         Err(fault) => return Err(fault),
     }
     let replies = connection.call_each(keys.iter().map(|key| ["DEL", key])).await?;
-    Ok(replies.iter().all(|reply| *reply == Frame::Integer(1)))
+    Ok(replies.iter().all(|reply| reply.as_ref().is_ok_and(|count| integer(count) == Some(1))))
 }
 
 /// Redis discourages keys that a script has not declared, and some servers refuse them.

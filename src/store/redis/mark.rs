@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::connection::Frame;
+use super::reply::{Frame, integer};
 
 /// In seconds. After an outage that is longer still, Redis is taken to have lost data.
 pub const LIFE: &str = "86400";
@@ -45,7 +45,7 @@ impl Marker {
 
     /// How many keys Redis has evicted since the mark before the one that got this `reply`.
     pub fn newly_evicted(&mut self, reply: &Frame) -> u64 {
-        let Frame::Integer(count) = *reply else {
+        let Some(count) = integer(reply) else {
             self.0 = Evictions::Untold;
             return 0;
         };

@@ -8,6 +8,7 @@ mod access;
 mod batch;
 mod breaker;
 mod connection;
+mod dial;
 mod discovery;
 mod fault;
 mod inbox;
@@ -18,6 +19,8 @@ mod mark;
 mod node;
 mod pace;
 mod probe;
+mod relay;
+mod reply;
 mod retry;
 mod session;
 mod target;
@@ -33,8 +36,8 @@ use std::{
 use arc_swap::ArcSwap;
 use breaker::Breaker;
 pub use breaker::ShardStatus;
-use connection::{Frame, items, text};
 use fault::Fault;
+use fred::util::redis_keyslot;
 pub use job::Owner;
 use job::{Job, Reporter};
 pub use kind::{Batching, Mode};
@@ -44,7 +47,7 @@ use node::Node;
 #[cfg(test)]
 pub use pace::Pace;
 use parking_lot::Mutex;
-use redis_protocol::redis_keyslot;
+use reply::{items, text};
 pub use target::{Address, Credentials, RedisSettings, Target};
 use tokio::sync::{Notify, watch};
 
@@ -194,11 +197,9 @@ impl<R: Send + 'static> Redis<R> {
         let reply = self.map.load().node(|| redis_keyslot(key.as_bytes()))?.ask(&words)?;
         // It may have to wait for a whole batch before its own.
         match tokio::time::timeout(2 * self.settings.connect_within(), reply).await.ok()?.ok()? {
-            Frame::Error(error) if error.starts_with("MOVED") => self.stale.notify_one(),
-            Frame::Error(error) => {
-                self.refused_shared_key(purpose, &Fault::Refused(error.to_string()))
-            }
-            reply => return items(&reply).iter().map(text).collect(),
+            Err(fault) if fault.code() == "MOVED" => self.stale.notify_one(),
+            Err(fault) => self.refused_shared_key(purpose, &fault),
+            Ok(reply) => return items(&reply).iter().map(text).collect(),
         }
         None
     }

@@ -13,11 +13,11 @@ use tokio::{
 use super::{
     Redis,
     breaker::Breaker,
-    connection::Frame,
     fault::Fault,
     inbox::{Inbox, MOST_JOBS},
     job::{Job, Reporter},
     probe::connect,
+    reply::Reply,
     session::{Question, Session},
 };
 use crate::store::work::Report;
@@ -66,7 +66,7 @@ impl<R: Send + 'static> Node<R> {
     }
 
     /// Queues a command, unless the breaker is open.
-    pub fn ask(&self, words: &[&str]) -> Option<oneshot::Receiver<Frame>> {
+    pub fn ask(&self, words: &[&str]) -> Option<oneshot::Receiver<Reply>> {
         let (caller, reply) = oneshot::channel();
         let words = words.iter().map(|&word| word.into()).collect();
         let queued = !self.breaker.is_open()

@@ -5,11 +5,13 @@ use tokio::time::timeout;
 use super::{
     Redis, access,
     breaker::Breaker,
-    connection::{Connection, Frame, items},
+    connection::Connection,
+    dial,
     fault::Fault,
     inspect::inspect,
     kind::Kind,
     mark::{self, Mark},
+    reply::{integer, items},
 };
 use crate::store::{clock::local_now, shard::Trip, units::RedisTime};
 
@@ -22,7 +24,7 @@ pub async fn connect<R: Send + 'static>(
     redis: &Redis<R>,
     breaker: &Breaker,
 ) -> Result<(Connection, Kind), Fault> {
-    let mut connection = Connection::open(&redis.settings, &breaker.address, false).await?;
+    let mut connection = dial::server(&redis.settings, &breaker.address).await?;
     let within = redis.settings.connect_within();
     for attempt in 0..mark::ATTEMPTS {
         let Some(key) = redis.mark_key(&breaker.address, attempt) else { break };
@@ -59,7 +61,10 @@ async fn probe<R>(
     let sent = local_now();
     let commands = [&["EVAL", PROBE, "1", key, mark::LIFE][..], &["EVALSHA", NO_SCRIPT, "1", key]];
     let replies = connection.call_each(commands).await?;
-    if let Some(&[Frame::Integer(time), Frame::Integer(number)]) = replies.first().map(items) {
+    if let Some(Ok(reply)) = replies.first()
+        && let [time, number] = items(reply)
+        && let Some((time, number)) = integer(time).zip(integer(number))
+    {
         let (time, received) = (RedisTime::from_micros(time as f64), local_now());
         breaker.shard.told_time(Trip { sent, time, received });
         if redis.marks.shows_a_loss(&Mark { key: key.into(), number: number as u64 }) {
@@ -68,12 +73,6 @@ async fn probe<R>(
             breaker.shard.lost_data(received);
         }
     }
-    for reply in replies {
-        if let Frame::Error(error) = reply
-            && !error.starts_with("NOSCRIPT")
-        {
-            return Err(Fault::Refused(error.to_string()));
-        }
-    }
-    Ok(())
+    let mut faults = replies.into_iter().filter_map(Result::err);
+    faults.find(|fault| fault.code() != "NOSCRIPT").map_or(Ok(()), Err)
 }

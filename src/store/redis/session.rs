@@ -12,13 +12,14 @@ use super::{
     Redis,
     batch::{Loaded, Packer, Run, size_of},
     breaker::Breaker,
-    connection::{Connection, Frame},
+    connection::Connection,
     fault::Fault,
     inbox::{Event, Inbox, Silence},
     job::Job,
     kind::Kind,
     mark::{self, Mark, Marker},
     pace::Pace,
+    reply::{Frame, Reply},
 };
 use crate::store::{
     clock::local_now,
@@ -32,7 +33,7 @@ const MARK_PERIOD: Duration = Duration::from_secs(1);
 
 /// A command that is no work of the owner's.
 pub enum Question {
-    Asked(Vec<String>, oneshot::Sender<Frame>),
+    Asked(Vec<String>, oneshot::Sender<Reply>),
     Mark { mark: Mark, attempt: usize },
 }
 
@@ -164,16 +165,16 @@ impl<'a, R: Send + 'static> Session<'a, R> {
         {
             runs = self.next_runs(now);
         }
-        let pipeline = self.connection.pipeline();
+        let (before, connection) = (self.connection.out(), &mut self.connection);
         for run in &runs {
-            run.write(pipeline, &self.redis.names, &mut self.loaded);
+            run.send(connection, &self.redis.names, &mut self.loaded);
         }
         match &question {
-            Some(Question::Asked(words, _)) => pipeline.push(words),
-            Some(Question::Mark { mark, .. }) => pipeline.push(&self.marker.command(mark)),
+            Some(Question::Asked(words, _)) => connection.send_words(words),
+            Some(Question::Mark { mark, .. }) => connection.send_words(&self.marker.command(mark)),
             None => {}
         }
-        let commands = pipeline.take_count();
+        let commands = connection.out() - before;
         if commands > 0 {
             if out == 0 {
                 self.silence = Silence::starting(now);
@@ -219,19 +220,25 @@ impl<'a, R: Send + 'static> Session<'a, R> {
     }
 
     /// Every job of the oldest batch ends up in the report, or in some queue again.
-    fn receive(&mut self, replies: Vec<Frame>) -> Result<(), Fault> {
+    fn receive(&mut self, replies: Vec<Reply>) -> Result<(), Fault> {
         let Some(Batch { runs, question, sent, .. }) = self.out.pop_front() else { return Ok(()) };
         let received = local_now();
-        self.silence = Silence::starting(received);
-        self.latency.record(received.since(sent));
-        self.pace.replied_after(received.since(sent));
-        self.breaker.shard.replied_after(received.since(sent));
+        if !self.connection.is_broken() {
+            self.silence = Silence::starting(received);
+            self.latency.record(received.since(sent));
+            self.pace.replied_after(received.since(sent));
+            self.breaker.shard.replied_after(received.since(sent));
+        }
 
         let (mut replies, mut result, mut last_trip) = (replies.into_iter(), Ok(()), None);
         for run in runs {
-            let outcome = match replies.nth(usize::from(run.asking)).unwrap_or(Frame::Null) {
-                Frame::Error(error) => self.turned_down(run, error.to_string()),
-                reply => {
+            let outcome = match replies.nth(usize::from(run.asking)).unwrap_or(Ok(Frame::Null)) {
+                Err(Fault::Refused(error)) => self.turned_down(run, error),
+                Err(lost) => {
+                    run.end(|| Fate::Unknown, self.report);
+                    Err(lost)
+                }
+                Ok(reply) => {
                     let handed_back = &mut self.inbox.waiting;
                     let trip = run.finish(&reply, [sent, received], self.report, handed_back);
                     trip.map(|trip| last_trip = Some(trip))
@@ -255,19 +262,18 @@ impl<'a, R: Send + 'static> Session<'a, R> {
         Ok(())
     }
 
-    fn marked(&mut self, mark: Mark, attempt: usize, reply: Frame) -> Result<(), Fault> {
+    fn marked(&mut self, mark: Mark, attempt: usize, reply: Reply) -> Result<(), Fault> {
         let behind_proxy = matches!(self.kind, Kind::Proxy { .. });
         match reply {
+            Err(lost) if !lost.is_reply() => return Err(lost),
             // A proxy's errors are each about one of its servers, until nothing works at all.
-            Frame::Error(_) if behind_proxy && attempt + 1 < mark::ATTEMPTS => {
+            Err(_) if behind_proxy && attempt + 1 < mark::ATTEMPTS => {
                 self.mark(attempt + 1);
                 return Ok(());
             }
-            Frame::Error(error) if behind_proxy && !self.worked => {
-                return Err(Fault::Refused(error.to_string()));
-            }
-            Frame::Error(_) => {}
-            reply => {
+            Err(fault) if behind_proxy && !self.worked => return Err(fault),
+            Err(_) => {}
+            Ok(reply) => {
                 self.redis.marks.confirm(mark);
                 self.breaker.count_evictions(self.marker.newly_evicted(&reply));
             }
