@@ -63,6 +63,17 @@ fn limits_are_exact_behind_twemproxy() {
 }
 
 #[test]
+fn a_twemproxy_that_wants_a_password_gets_it() {
+    let servers = [(); 2].map(|()| Redis::with("requirepass secret"));
+    let proxy = Sharding::twemproxy_with(&servers, "redis_auth: secret");
+    let start = |login| Setup::new(&rules()).redis(&proxy.url()).envs(login).start();
+    let weir = start("REDIS_AUTH=secret");
+    assert_eq!((weir.admitted(11, "user=a"), weir.decided_by("fallback")), (10, 0.0));
+    start("REDIS_AUTH=wrong").wait_for_log("invalid password");
+    start("").wait_for_log("NOAUTH");
+}
+
+#[test]
 fn limits_are_exact_behind_envoy() {
     let servers = servers();
     assert_exact(&Sharding::envoy(&servers, true).url(), "", PROXY);

@@ -45,6 +45,42 @@ fn lost_scripts_are_sent_again_and_charge_once() {
 }
 
 #[test]
+fn a_claim_whose_reply_is_lost_with_its_connection_is_not_sent_again() {
+    let redis = Redis::start();
+    let link = Proxy::to(redis.port);
+    let weir = start(&link.url());
+    link.delay(2000);
+    std::thread::scope(|threads| {
+        threads.spawn(|| assert!(weir.passes("k=v")));
+        wait_until("the claim has run", || !redis.counters().is_empty());
+        link.delay(0);
+        link.snap();
+    });
+    wait_until_used(&weir, &redis);
+    assert_eq!(weir.left("k=v"), 9);
+}
+
+#[test]
+fn clusterdown_for_one_claim_says_nothing_of_those_behind_it() {
+    let cluster = Cluster::of(1, "");
+    let (node, link) = (&cluster.nodes[0], Proxy::to(cluster.nodes[0].port));
+    let setup = Setup::new(&yearly("k", 10, "")).redis(&link.url());
+    let weir = setup.args("--redis-mode proxy").start();
+    assert!(weir.passes("k=unserved"));
+    let slot: u16 = node.ask(&format!("CLUSTER KEYSLOT {}", node.counters()[0]));
+    node.tell(&format!("CLUSTER DELSLOTS {slot}"));
+    // Both are out before the first is answered.
+    link.delay(200);
+    assert!(weir.passes("k=unserved k=served"));
+    link.delay(0);
+    node.tell(&format!("CLUSTER ADDSLOTS {slot}"));
+    let witness = Setup::new(&yearly("k", 10, "")).redis(&node.url()).start();
+    wait_until("the hit that did not run is written back", || witness.left("k=unserved") == 8);
+    weir.wait_for("weir_unsettled_keys", &[], 0.0);
+    assert_eq!(witness.left("k=served"), 9);
+}
+
+#[test]
 fn an_error_reply_is_an_outage_and_is_logged_once() {
     let nowhere = format!("REPLICAOF 127.0.0.1 {}", free_port());
     for (cause, spoil, mend) in [

@@ -16,6 +16,8 @@ use super::{client::RUNTIME, process::free_port};
 struct Network {
     target: u16,
     cut: bool,
+    /// How often every connection has been closed.
+    snaps: usize,
     one_way: Duration,
 }
 
@@ -53,6 +55,11 @@ impl Proxy {
         self.network.send_modify(|network| network.cut = false);
     }
 
+    /// Closes every connection, and loses what is on its way.
+    pub fn snap(&self) {
+        self.network.send_modify(|network| network.snaps += 1);
+    }
+
     /// New connections go to this port.
     pub fn lead_to(&self, target: u16) {
         self.network.send_modify(|network| network.target = target);
@@ -65,15 +72,16 @@ impl Proxy {
 }
 
 async fn relay(mut client: TcpStream, network: watch::Receiver<Network>) -> std::io::Result<()> {
-    let target = network.borrow().target;
+    let Network { target, snaps, .. } = *network.borrow();
     let mut server = TcpStream::connect(("127.0.0.1", target)).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
-    let mut changes = network.clone();
+    let (mut cuts, mut closings) = (network.clone(), network.clone());
     tokio::select! {
         biased;
-        _ = changes.wait_for(|network| network.cut) => {}
+        _ = cuts.wait_for(|network| network.cut) => {}
+        _ = closings.wait_for(|network| network.snaps > snaps) => return Ok(()),
         ended = forward(from_client, to_server, &network) => return ended,
         ended = forward(from_server, to_client, &network) => return ended,
     }

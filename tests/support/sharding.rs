@@ -22,11 +22,12 @@ impl Sharding {
     }
 
     pub fn twemproxy(servers: &[Redis], by_tag: bool) -> Self {
+        Self::twemproxy_with(servers, if by_tag { "hash_tag: \"{}\"" } else { "" })
+    }
+
+    pub fn twemproxy_with(servers: &[Redis], setting: &str) -> Self {
         let (port, folder) = (free_port(), TempDir::new().unwrap());
-        let mut config = format!("pool:\n  listen: 127.0.0.1:{port}\n  redis: true\n");
-        if by_tag {
-            config += "  hash_tag: \"{}\"\n";
-        }
+        let mut config = format!("pool:\n  listen: 127.0.0.1:{port}\n  redis: true\n  {setting}\n");
         config += "  servers:\n";
         for server in servers {
             config += &format!("   - 127.0.0.1:{}:1\n", server.port);
