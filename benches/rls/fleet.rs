@@ -6,6 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
 use crate::{
     Options,
     generator::{Generator, Pace, Tally, run_at, write_request},
@@ -38,7 +40,7 @@ fn write_call(out: &mut Vec<u8>) {
 /// Something that takes the load, and the processes whose CPU that costs.
 enum Subject {
     Service(Target, Vec<Generator>),
-    /// The generator sends Redis these commands for each call, with `KEY` replaced.
+    /// Redis is sent these commands for each call, with `KEY` replaced, from the server's core.
     Commands(Redis, TcpStream, String),
 }
 
@@ -69,7 +71,6 @@ impl Subject {
         redis::cmd("EVAL").arg(fill).arg(0).exec(&mut redis.connect()).unwrap();
         let socket = TcpStream::connect(("127.0.0.1", redis.port)).unwrap();
         socket.set_nodelay(true).unwrap();
-        socket.set_nonblocking(true).unwrap();
         let commands = commands(&redis);
         Self::Commands(redis, socket, commands)
     }
@@ -94,7 +95,7 @@ impl Subject {
         let (tally, lateness) = match self {
             Self::Service(_, generators) => run_at(generators, &times, write_call),
             Self::Commands(_, socket, commands) => {
-                (Tally::default(), send_at(socket, commands, &times))
+                (Tally::default(), on_first_core(|| send_at(socket, commands, &times)))
             }
         };
         let after = self.counters();
@@ -104,17 +105,22 @@ impl Subject {
     }
 }
 
+/// Waits for replies between sends, as a server would: waking it is part of what a call costs Redis.
 /// Returns how late each was sent.
 fn send_at(socket: &mut TcpStream, commands: &str, times: &[Duration]) -> Tally {
+    rustix::thread::set_current_timer_slack(std::num::NonZero::new(1)).unwrap();
     let (started, mut lateness, mut replies) = (Instant::now(), Tally::default(), vec![0; 1 << 16]);
     for &due in times {
-        std::thread::sleep(due.saturating_sub(started.elapsed()));
+        while let Some(wait) = due.checked_sub(started.elapsed()) {
+            let wait = Timespec::try_from(wait).unwrap();
+            if poll(&mut [PollFd::new(socket, PollFlags::IN)], Some(&wait)).unwrap_or(0) > 0 {
+                let count = socket.read(&mut replies).unwrap();
+                assert!(!replies[..count].contains(&b'-'), "{}", replies[..count].escape_ascii());
+            }
+        }
         lateness.latencies.push((started.elapsed() - due).as_micros() as u32);
         let key = format!("{:029}", fastrand::u64(..KEYS));
         socket.write_all(commands.replace("KEY", &key).as_bytes()).unwrap();
-        if let Ok(count) = socket.read(&mut replies) {
-            assert!(!replies[..count].contains(&b'-'), "{}", replies[..count].escape_ascii());
-        }
     }
     lateness
 }
@@ -145,6 +151,7 @@ fn subjects(options: &Options) -> Vec<(String, Subject)> {
             add(format!("{name}, {kind}"), Target::weir(binary, store, &options.algorithm));
         }
     }
+    add("weir on all cores, Redis".into(), Target::weir_on_every_core(&options.algorithm));
     if let Some(binary) = &options.limitador {
         add("Limitador, Redis".into(), Target::limitador(binary, Store::Redis));
     }
@@ -157,7 +164,7 @@ pub fn costs(options: &Options) {
         "|---".repeat(10)
     );
     let mut subjects = subjects(options);
-    for rate in [1000.0, 2000.0, 8000.0] {
+    for &rate in &options.rates {
         let runs = in_turns(subjects.len(), options.runs, |at| subjects[at].1.run(rate));
         for ((name, _), mut runs) in subjects.iter().zip(runs) {
             runs.sort_by(|a, b| (a.server + a.redis).total_cmp(&(b.server + b.redis)));
@@ -167,7 +174,7 @@ pub fn costs(options: &Options) {
                 if tally.calls() == 0 { [f64::NAN; 2] } else { tally.percentiles([50.0, 99.0]) };
             let [late, latest] = lateness.percentiles([50.0, 99.0]);
             println!(
-                "| {rate:4} | {name:18} | {server:6.1} | {redis:5.1} | {calls_a_run:4.2} | {p50:5.2} | {p99:5.2} | {late:5.2} | {latest:5.2} | {} |",
+                "| {rate:4} | {name:24} | {server:6.1} | {redis:5.1} | {calls_a_run:4.2} | {p50:5.2} | {p99:5.2} | {late:5.2} | {latest:5.2} | {} |",
                 tally.errors()
             );
         }

@@ -40,6 +40,9 @@ struct Options {
     /// Calls a second in the open loop
     #[arg(long, global = true, default_value_t = 10_000.0)]
     rate: f64,
+    /// Calls a second in the load of a fleet
+    #[arg(long, global = true, value_delimiter = ',', default_value = "1000,2000,8000")]
+    rates: Vec<f64>,
     /// The median of so many runs is shown
     #[arg(long, global = true, default_value_t = 7)]
     runs: usize,

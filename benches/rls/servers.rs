@@ -17,7 +17,7 @@ use crate::{
         },
         process::{Process, free_port},
         redis::{Cluster, Redis},
-        weir::Setup,
+        weir::{Setup, Weir},
     },
     throughput::LIMITS,
 };
@@ -130,7 +130,20 @@ impl Target {
         if let Some(redis) = redis.first() {
             setup = setup.redis(&redis.url());
         }
-        let weir = on_first_core(|| setup.start());
+        Self::of_weir(on_first_core(|| setup.start()), redis)
+    }
+
+    /// It shares all but the first with Redis and the generator.
+    pub fn weir_on_every_core(algorithm: &str) -> Self {
+        let redis = Redis::start();
+        let setup = setup_of(None).rules(&rules(algorithm)).redis(&redis.url());
+        use_every_core();
+        let weir = setup.start();
+        leave_first_core();
+        Self::of_weir(weir, vec![redis])
+    }
+
+    fn of_weir(weir: Weir, redis: Vec<Redis>) -> Self {
         Self {
             address: format!("127.0.0.1:{}", weir.grpc),
             pid: Some(weir.process.id()),
