@@ -1,4 +1,10 @@
 -- What is the same for the keys of every algorithm.
+--
+-- A `shape` says how a key counts: its `meter`, `window` and `rate`; `extra`, which is a fixed
+-- window's carry or a sliding window's slices; and for a calendar the offset of its `edges`.
+-- It also has its algorithm's two functions:
+--   read(shape, raw value or nil, the value's first three numbers) -> cell
+--   write(cell) -> raw value or nil, and its new expiry or false to keep the old one
 
 local function algorithm_of(meter)
   if meter < BUCKET then
@@ -23,35 +29,8 @@ local function open(shape, raw)
   return shape.read(shape)
 end
 
--- At most 100 years. At least a second extra covers a clock that steps back a little.
+-- At least a second extra covers a clock that steps back a little.
 local function seconds_until(expires)
   local left = (expires - now) / 1000000
-  return 2 + (left > 3153599999 and 3153599999 or left > 0 and left - left % 1 or 0)
-end
-
--- The values of all keys from before the run.
-local reply
-if declared then
-  -- Lua's stack takes only so many arguments.
-  reply = call('MGET', unpack(keys, 1, key_count < 4000 and key_count or 4000))
-  for place = 4001, key_count do
-    reply[place] = call('GET', keys[place])
-  end
-else
-  -- Each command must keep to one slot, and fails if its key has moved or may be about to. Then all
-  -- keys of that hash tag count as ELSEWHERE, and none of them is stored.
-  local try, type_of, moved = redis.pcall, type, nil
-  reply = {}
-  for place = 1, key_count do
-    reply[place] = try('GET', keys[place])
-    if type_of(reply[place]) == 'table' then
-      moved = moved or {}
-      moved[string.match(keys[place], '{.-}')] = true
-    end
-  end
-  for place = 1, moved and key_count or 0 do
-    if moved[string.match(keys[place], '{.-}')] then
-      reply[place] = ELSEWHERE
-    end
-  end
+  return 2 + (left > LONGEST_LIFE and LONGEST_LIFE or left > 0 and left - left % 1 or 0)
 end

@@ -152,5 +152,6 @@ for place = 1, key_count do
   end
 end
 
-reply[key_count + 1], reply[key_count + 2] = now, refusals
+table.insert(reply, 1, now)
+reply[key_count + 2] = refusals
 return reply

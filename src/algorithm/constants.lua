@@ -3,6 +3,8 @@
 
 local MOST = 2 ^ 50
 local EXACT_ENTRIES = 1000
+-- Of a key, in seconds: 100 years.
+local LONGEST_LIFE = 3153599999
 -- In a reply, in place of the value of a key that this node does not serve.
 local ELSEWHERE = 'elsewhere'
 

@@ -8,6 +8,7 @@
 mod claim;
 mod fixed_window;
 mod numbering;
+mod plain;
 pub mod script;
 mod sliding_log;
 mod sliding_window;

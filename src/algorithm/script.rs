@@ -2,9 +2,10 @@
 //!
 //! The arguments are the distinct keys of a run, then its checks or write-backs, as [`Packed`]. The
 //! keys are all declared, or for a run across a Cluster primary's slots none is.
-//! The reply is each key's value from *before* the run, then Redis's time, then for claims the
-//! number refused. From those the Rust twin works out what remains and how long to wait, which
-//! spares Redis that arithmetic and tells the replica where to start should Redis fail.
+//! The reply is Redis's time, then each key's value from *before* the run, then from claim.lua the
+//! number of claims refused. From those the Rust twin works out what remains and how long to wait,
+//! which spares Redis that arithmetic and tells the replica where to start should Redis fail. The
+//! time comes first because fred drops a list that starts with a word such as "message".
 //!
 //! A stored value is its state's numbers as little-endian doubles, and the time of a reset is one.
 
@@ -12,7 +13,7 @@ use std::{ops::Range, sync::LazyLock};
 
 use smallvec::SmallVec;
 
-use super::{Amendment, Check, MOST, Meter, Shape, State, WriteBack};
+use super::{Amendment, Check, MOST, Meter, Shape, State, WriteBack, plain::Plain};
 
 /// In the reply to a run across slots: the key is not this node's, and nothing was charged to it.
 pub const ELSEWHERE: &[u8] = b"elsewhere";
@@ -25,12 +26,14 @@ const SLIDING: &str = include_str!("sliding_window.lua");
 const LOG: &str = include_str!("sliding_log.lua");
 const CELL: &str = include_str!("cell.lua");
 const CLAIM: &str = include_str!("claim.lua");
+const PLAIN: &str = include_str!("plain.lua");
 const WRITE_BACK: &str = include_str!("write_back.lua");
 
 /// Redis builds a script's functions anew for every run, so claims of one algorithm get a script
 /// without the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Script {
+    Plain,
     Fixed,
     Bucket,
     Sliding,
@@ -40,8 +43,15 @@ pub enum Script {
 }
 
 impl Script {
-    pub const ALL: [Self; 6] =
-        [Self::Fixed, Self::Bucket, Self::Sliding, Self::Log, Self::Mixed, Self::WriteBack];
+    pub const ALL: [Self; 7] = [
+        Self::Plain,
+        Self::Fixed,
+        Self::Bucket,
+        Self::Sliding,
+        Self::Log,
+        Self::Mixed,
+        Self::WriteBack,
+    ];
 
     pub fn source(self) -> &'static str {
         static SOURCES: LazyLock<[String; Script::ALL.len()]> =
@@ -51,6 +61,7 @@ impl Script {
 
     fn assemble(self) -> String {
         let files: &[&str] = match self {
+            Self::Plain => &[PLAIN],
             Self::Fixed => &[FIXED, CELL, CLAIM],
             Self::Bucket => &[BUCKET, CELL, CLAIM],
             Self::Sliding => &[SLIDING, CELL, CLAIM],
@@ -83,22 +94,35 @@ fn with_constants(code: &str) -> String {
 /// one and Lua reads numbers slowly.
 #[derive(Default)]
 pub struct Packed {
-    pub bytes: SmallVec<[u8; 64]>,
+    bytes: SmallVec<[u8; 64]>,
     /// Where each form stands in `bytes`.
     forms: SmallVec<[Range<u32>; 2]>,
     script: Option<Script>,
+    plain: Plain,
 }
 
 impl Packed {
     /// The least script that can run it.
     pub fn script(&self) -> Script {
-        self.script.unwrap_or(Script::Mixed)
+        match self.script {
+            Some(Script::Fixed) if self.plain.holds() => Script::Plain,
+            script => script.unwrap_or(Script::Mixed),
+        }
+    }
+
+    /// The last argument of that script.
+    pub fn input(&self) -> SmallVec<[u8; 64]> {
+        match self.script() {
+            Script::Plain => self.plain.input(),
+            _ => SmallVec::from_slice(&self.bytes),
+        }
     }
 
     /// Appends a check on `KEYS[place + 1]`.
     pub fn push(&mut self, check: &Check, place: usize) {
         /// How many of the latest forms are searched.
         const SEARCHED: usize = 16;
+        self.plain.push(check, place);
         let shape = &check.shape;
         let (meter, extra, edges) = describe(shape);
         let own = match shape.meter {

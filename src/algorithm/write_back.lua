@@ -132,5 +132,5 @@ for place = 1, key_count, 2 do
   end
 end
 
-reply[key_count + 1] = now
+table.insert(reply, 1, now)
 return reply

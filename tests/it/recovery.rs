@@ -128,6 +128,8 @@ fn a_corrupt_value_starts_its_own_key_again_and_no_other() {
     assert_eq!(weir.admitted(4, "k=sound"), 4);
     for spoil in [
         format!("SET {key} junk"),
+        // At the start of a list, fred would take this for a notification.
+        format!("SET {key} subscribe"),
         format!("SET {key} {}", "z".repeat(24)),
         format!("LPUSH {key} x"),
     ] {
@@ -141,7 +143,7 @@ fn a_corrupt_value_starts_its_own_key_again_and_no_other() {
             weir.metric("weir_redis_errors_total", &["corrupt"]),
             weir.log().matches("corrupt").count()
         ),
-        (3.0, 1)
+        (4.0, 1)
     );
 }
 

@@ -35,6 +35,7 @@ pub struct Twins {
     /// What the Rust form has stored.
     keys: HashMap<u128, Stored>,
     resets: HashMap<u128, f64>,
+    plain_runs: usize,
 }
 
 impl Twins {
@@ -46,7 +47,14 @@ impl Twins {
                 [include_str!("../../../tests/support/clock.lua"), script.source()].concat();
             redis::cmd("SCRIPT").arg("LOAD").arg(source).query(&mut redis).unwrap()
         });
-        Self { _server: server, redis, shas, keys: HashMap::new(), resets: HashMap::new() }
+        Self {
+            _server: server,
+            redis,
+            shas,
+            keys: HashMap::new(),
+            resets: HashMap::new(),
+            plain_runs: 0,
+        }
     }
 
     pub fn clear(&mut self) {
@@ -94,8 +102,11 @@ impl Twins {
         let names: Vec<String> = firsts.iter().map(|check| check.key.to_string()).collect();
         let (reply, stored) = self.eval(now, &names, &packed);
         let refusals = answers.iter().filter(|own| own.iter().any(|verdict| verdict.refused));
-        let ending = [now as i64, refusals.count() as i64].map(Value::Int);
-        assert_eq!(reply[names.len()..], ending, "{claims:?}");
+        if packed.script() == Script::Plain {
+            self.plain_runs += 1;
+        } else {
+            assert_eq!(reply[names.len()..], [Value::Int(refusals.count() as i64)], "{claims:?}");
+        }
         for ((check, cell), stored) in firsts.into_iter().zip(&cells).zip(stored) {
             let agree = self.agree(check.key, check.shape, cell.changed(), stored);
             agree.unwrap_or_else(|difference| panic!("{difference} at {now}: {claims:?}"));
@@ -112,7 +123,7 @@ impl Twins {
             packed.push_write_back(task);
         }
         let (reply, stored) = self.eval(now, &names, &packed);
-        assert_eq!(reply[names.len()..], [Value::Int(now as i64)]);
+        assert_eq!(reply.len(), names.len());
         for (task, stored) in tasks.iter().zip(stored.as_chunks::<2>().0) {
             let reset_at = self.resets.get(&task.key).copied().unwrap_or(0.0);
             let written = task.run(&self.state(task.key), reset_at, now);
@@ -129,7 +140,7 @@ impl Twins {
         self.keys.get(&key).map(|stored| stored.state.clone()).unwrap_or_default()
     }
 
-    /// The script's reply, and what it left in each key.
+    /// The script's reply after the time, and what it left in each key.
     fn eval(
         &mut self,
         now: f64,
@@ -137,12 +148,12 @@ impl Twins {
         packed: &script::Packed,
     ) -> (Vec<Value>, Vec<InRedis>) {
         let time = [now as u64 / SECOND as u64, now as u64 % SECOND as u64];
-        let (reply, values, expiries): (_, Vec<_>, Vec<_>) = redis::pipe()
+        let (mut reply, values, expiries): (Vec<Value>, Vec<_>, Vec<_>) = redis::pipe()
             .cmd("EVALSHA")
             .arg(&self.shas[packed.script() as usize])
             .arg(names.len())
             .arg(names)
-            .arg(&packed.bytes[..])
+            .arg(&packed.input()[..])
             .arg(&time)
             .cmd("MGET")
             .arg(names)
@@ -151,6 +162,7 @@ impl Twins {
             .arg(names)
             .query(&mut self.redis)
             .unwrap();
+        assert_eq!(reply.remove(0), Value::Int(now as i64));
         (reply, values.into_iter().zip(expiries).collect())
     }
 

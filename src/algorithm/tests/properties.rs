@@ -143,6 +143,35 @@ fn lua_equals_rust() {
 }
 
 #[test]
+fn the_short_script_for_plain_runs_equals_rust() {
+    let op = select(vec![Op::Always, Op::Always, Op::Admitted, Op::AdmittedOrRefusing]);
+    // Which limit, and whether the check joins the claim before it.
+    let checks = vec((0..3_usize, prop::bool::weighted(0.2)), 1..8);
+    // Now and then the rules had a carry, which leaves a bonus in the keys.
+    let batch = (step(), prop::array::uniform2((op, hits())), checks, prop::bool::weighted(0.15));
+    let twins = RefCell::new(Twins::start());
+    check_all(200, ([limit(), limit()], vec(batch, 1..30)), |(limits, batches)| {
+        let (mut twins, mut now) = (twins.borrow_mut(), START);
+        twins.clear();
+        for (step, terms, checks, carries) in batches {
+            now += (step * limits[0].shape.window).round();
+            let check = |&(index, _): &(usize, bool)| {
+                let (mut limit, (op, hits)) = (limits[index / 2].clone(), terms[index / 2]);
+                let carry = if carries { limit.shape.rate } else { 0.0 };
+                limit.shape.meter = Meter::Fixed { carry, edges: None };
+                Check { key: index as u128, ..with_hits(&limit, op, hits) }
+            };
+            let claims = checks.chunk_by(|_, &(_, joins)| joins);
+            twins.run(
+                now,
+                &claims.map(|claim| claim.iter().map(check).collect()).collect::<Vec<_>>(),
+            );
+        }
+    });
+    assert!(twins.borrow().plain_runs > 1000);
+}
+
+#[test]
 fn write_backs_are_equal_in_lua() {
     // How long ago in windows, how many hits, whether they go back, and whether it is void.
     let amendment = || (-0.1..2.2, hits(), prop::bool::weighted(0.3), prop::bool::weighted(0.1));

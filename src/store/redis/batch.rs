@@ -185,7 +185,8 @@ impl<R> Run<R> {
         let mut arguments = Vec::with_capacity(self.key_count() + 3);
         arguments.push(Bytes::from_static(script.as_bytes()));
         // The others are slices of one buffer.
-        let mut buffer = BytesMut::with_capacity(40 * self.key_count() + self.packed.bytes.len());
+        let input = self.packed.input();
+        let mut buffer = BytesMut::with_capacity(40 * self.key_count() + input.len());
         let mut add = |word: &[u8]| {
             buffer.extend_from_slice(word);
             arguments.push(buffer.split().freeze());
@@ -198,7 +199,7 @@ impl<R> Run<R> {
                 add(&names.last_reset(key));
             }
         }
-        add(&self.packed.bytes);
+        add(&input);
         connection.send(static_str(command), arguments);
     }
 
@@ -211,14 +212,11 @@ impl<R> Run<R> {
         report: &mut Report<R>,
         handed_back: &mut VecDeque<Job<R>>,
     ) -> Result<Trip, Fault> {
-        let Some((values, time, rest)) = items(reply)
-            .split_at_checked(self.key_count())
-            .and_then(|(values, rest)| Some((values, integer(rest.first()?)?, &rest[1..])))
-        else {
+        let Some((time, values, refusals)) = parts_of(reply, self.key_count()) else {
             self.end(|| Fate::Unknown, report);
             return Err(Fault::lost("the script's reply has an unknown form"));
         };
-        let trip = Trip { sent, time: RedisTime::from_micros(time as f64), received };
+        let trip = Trip { sent, time, received };
         let is_elsewhere =
             |place: usize| self.across_slots && bytes_of(&values[place]) == script::ELSEWHERE;
         let mut answers: SmallVec<[Verdicts; 1]> = SmallVec::with_capacity(self.jobs.len());
@@ -245,7 +243,7 @@ impl<R> Run<R> {
         claims.finish(|place| !is_elsewhere(place), &mut report.sightings);
 
         let refused = answers.iter().filter(|own| own.iter().any(|verdict| verdict.refused));
-        if let (Some(redis), weir) = (rest.first().and_then(integer), refused.count() as i64)
+        if let (Some(redis), weir) = (refusals, refused.count() as i64)
             && redis != weir
         {
             tracing::error!(redis, weir, "Redis and weir count refusals differently");
@@ -267,6 +265,13 @@ impl<R> Run<R> {
     pub fn end(self, fate: fn() -> Fate, report: &mut Report<R>) {
         report.fates.extend(self.jobs.into_iter().map(|job| (job.work.receipt, fate())));
     }
+}
+
+/// The time, the values of so many `keys`, and the number of refusals if the script counts them.
+fn parts_of(reply: &Frame, keys: usize) -> Option<(RedisTime, &[Frame], Option<i64>)> {
+    let (time, rest) = items(reply).split_first()?;
+    let (values, rest) = rest.split_at_checked(keys)?;
+    Some((RedisTime::from_micros(integer(time)? as f64), values, rest.first().and_then(integer)))
 }
 
 fn bytes_of(value: &Frame) -> &[u8] {
