@@ -19,6 +19,7 @@ mod mark;
 mod node;
 mod pace;
 mod probe;
+mod question;
 mod relay;
 mod reply;
 mod retry;

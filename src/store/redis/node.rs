@@ -17,8 +17,9 @@ use super::{
     inbox::{Inbox, MOST_JOBS},
     job::{Job, Reporter},
     probe::connect,
+    question::Question,
     reply::Reply,
-    session::{Question, Session},
+    session::Session,
 };
 use crate::store::work::Report;
 

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use metrics::{Counter, Histogram, counter, histogram};
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::mpsc,
     time::{MissedTickBehavior, interval},
 };
 
@@ -17,8 +17,9 @@ use super::{
     inbox::{Event, Inbox, Silence},
     job::Job,
     kind::Kind,
-    mark::{self, Mark, Marker},
+    mark::Marker,
     pace::Pace,
+    question::Question,
     reply::{Frame, Reply},
 };
 use crate::store::{
@@ -30,12 +31,6 @@ use crate::store::{
 /// A batch takes no further job beyond this size, so that it is back well within a timeout.
 const SIZE_OF_A_BATCH: usize = 512;
 const MARK_PERIOD: Duration = Duration::from_secs(1);
-
-/// A command that is no work of the owner's.
-pub enum Question {
-    Asked(Vec<String>, oneshot::Sender<Reply>),
-    Mark { mark: Mark, attempt: usize },
-}
 
 struct Batch<R> {
     runs: Vec<Run<R>>,
@@ -53,16 +48,16 @@ pub struct Session<'a, R> {
     pub(super) kind: Kind,
     pub(super) loaded: Loaded,
     /// Whether any run has worked since the last mark.
-    worked: bool,
+    pub(super) worked: bool,
     connection: Connection,
     /// Goes with the next batch, or alone.
-    question: Option<Question>,
+    pub(super) question: Option<Question>,
     /// Oldest first.
     out: VecDeque<Batch<R>>,
     silence: Silence,
     packer: Packer,
     pace: Pace,
-    marker: Marker,
+    pub(super) marker: Marker,
     commands: Counter,
     latency: Histogram,
 }
@@ -142,14 +137,6 @@ impl<'a, R: Send + 'static> Session<'a, R> {
             }
         }
         Ok(())
-    }
-
-    /// Without calls, this is also what shows that Redis is silent or slow.
-    fn mark(&mut self, attempt: usize) {
-        self.question = Some(match self.redis.mark_key(&self.breaker.address, attempt) {
-            Some(key) => Question::Mark { mark: self.redis.marks.next(key), attempt },
-            None => Question::Asked(vec!["PING".into()], oneshot::channel().0),
-        });
     }
 
     /// Sends the jobs that the pace releases, if any, and the question.
@@ -259,26 +246,6 @@ impl<'a, R: Send + 'static> Session<'a, R> {
         }
         result?;
         self.redis.reporter.tell(self.report);
-        Ok(())
-    }
-
-    fn marked(&mut self, mark: Mark, attempt: usize, reply: Reply) -> Result<(), Fault> {
-        let behind_proxy = matches!(self.kind, Kind::Proxy { .. });
-        match reply {
-            Err(lost) if !lost.is_reply() => return Err(lost),
-            // A proxy's errors are each about one of its servers, until nothing works at all.
-            Err(_) if behind_proxy && attempt + 1 < mark::ATTEMPTS => {
-                self.mark(attempt + 1);
-                return Ok(());
-            }
-            Err(fault) if behind_proxy && !self.worked => return Err(fault),
-            Err(_) => {}
-            Ok(reply) => {
-                self.redis.marks.confirm(mark);
-                self.breaker.count_evictions(self.marker.newly_evicted(&reply));
-            }
-        }
-        self.worked = false;
         Ok(())
     }
 }
