@@ -112,6 +112,11 @@ impl Breaker {
         if let State::Open { since, .. } = self.state.send_replace(State::Closed) {
             tracing::warn!(%shard, outage = ?since.elapsed(), "Redis is back");
         }
+        self.found(kind);
+    }
+
+    pub fn found(&self, kind: Kind) {
+        let shard = &self.address;
         if self.kind.lock().replace(kind) == Some(kind) {
             return;
         }

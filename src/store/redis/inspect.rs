@@ -9,7 +9,7 @@ use super::{
     connection::Connection,
     fault::Fault,
     kind::{Batching, Kind, Mode},
-    reply::integer,
+    reply::{Reply, integer},
     target::Address,
 };
 
@@ -27,9 +27,13 @@ pub async fn inspect<R: Send + 'static>(
 ) -> Result<Kind, Fault> {
     let settings = &redis.settings;
     if redis.is_cluster() {
-        let across_slots = settings.batching == Batching::Auto
-            && reaches_all_slots(redis, &breaker.address, connection).await?;
-        return Ok(Kind::Primary { across_slots });
+        if settings.batching == Batching::Tag {
+            return Ok(Kind::Primary { across_slots: false });
+        }
+        return match trial_across_slots(redis, &breaker.address) {
+            Some(trial) => primary(connection.call(&trial).await),
+            None => Ok(Kind::NewPrimary),
+        };
     }
     // Sentinel names only plain servers.
     if settings.mode == Mode::Single || settings.target.sentinel_name.is_some() {
@@ -65,17 +69,20 @@ async fn stay_together(connection: &mut Connection, keys: &[String]) -> Result<b
     Ok(replies.iter().all(|reply| reply.as_ref().is_ok_and(|count| integer(count) == Some(1))))
 }
 
-/// Redis discourages keys that a script has not declared, and some servers refuse them.
-async fn reaches_all_slots<R: Send + 'static>(
+/// A command that touches keys which it has not declared. Redis discourages that, and some servers
+/// refuse it. `None` if the primary serves too few slots to find keys for it.
+pub fn trial_across_slots<R: Send + 'static>(
     redis: &Redis<R>,
     address: &Address,
-    connection: &mut Connection,
-) -> Result<bool, Fault> {
-    let keys: Vec<String> = (0..3).filter_map(|_| redis.scratch_key(address)).collect();
-    let words = ["EVAL", TOUCH_UNDECLARED, "0"].into_iter().chain(keys.iter().map(String::as_str));
-    match connection.call(&words.collect::<Vec<_>>()).await {
-        Ok(_) => Ok(!keys.is_empty()),
-        Err(Fault::Refused(_)) => Ok(false),
-        Err(fault) => Err(fault),
+) -> Option<Vec<String>> {
+    let script = ["EVAL", TOUCH_UNDECLARED, "0"].map(|word| Some(word.into()));
+    script.into_iter().chain((0..3).map(|_| redis.scratch_key(address))).collect()
+}
+
+/// What the reply to that trial shows.
+pub fn primary(reply: Reply) -> Result<Kind, Fault> {
+    match reply {
+        Err(lost) if !lost.is_reply() => Err(lost),
+        reply => Ok(Kind::Primary { across_slots: reply.is_ok() }),
     }
 }

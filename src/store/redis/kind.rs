@@ -38,6 +38,8 @@ pub enum Kind {
     Primary {
         across_slots: bool,
     },
+    /// A primary with too few slots to try that on, as one that is being added has at first.
+    NewPrimary,
     /// A proxy or an endpoint over shards, and whether it keeps the keys of a hash tag together.
     Proxy {
         by_tag: bool,
@@ -85,6 +87,7 @@ impl fmt::Display for Kind {
             Self::Primary { across_slots: false } => {
                 "a Cluster primary, with a script for each hash tag"
             }
+            Self::NewPrimary => "a Cluster primary with few slots so far",
             Self::Proxy { by_tag: true } => "a proxy over shards",
             Self::Proxy { by_tag: false } => "a proxy over shards that ignores hash tags",
         })

@@ -4,6 +4,7 @@ use tokio::sync::oneshot;
 
 use super::{
     fault::Fault,
+    inspect,
     kind::Kind,
     mark::{self, Mark},
     reply::Reply,
@@ -12,10 +13,38 @@ use super::{
 
 pub enum Question {
     Asked(Vec<String>, oneshot::Sender<Reply>),
-    Mark { mark: Mark, attempt: usize },
+    Mark {
+        mark: Mark,
+        attempt: usize,
+    },
+    /// Whether a new primary lets a script reach all its slots.
+    Trial(Vec<String>),
 }
 
 impl<R: Send + 'static> Session<'_, R> {
+    /// Makes the question that is due each second.
+    pub(super) fn ask_in_turn(&mut self) {
+        if self.kind == Kind::NewPrimary
+            && let Some(trial) = inspect::trial_across_slots(self.redis, &self.breaker.address)
+        {
+            self.question = Some(Question::Trial(trial));
+        } else {
+            self.mark(0);
+        }
+    }
+
+    pub(super) fn answered(&mut self, question: Question, reply: Reply) -> Result<(), Fault> {
+        match question {
+            Question::Asked(_, caller) => _ = caller.send(reply),
+            Question::Mark { mark, attempt } => self.marked(mark, attempt, reply)?,
+            Question::Trial(_) => {
+                self.kind = inspect::primary(reply)?;
+                self.breaker.found(self.kind);
+            }
+        }
+        Ok(())
+    }
+
     /// Without calls, this is also what shows that Redis is silent or slow.
     pub(super) fn mark(&mut self, attempt: usize) {
         self.question = Some(match self.redis.mark_key(&self.breaker.address, attempt) {
@@ -24,7 +53,7 @@ impl<R: Send + 'static> Session<'_, R> {
         });
     }
 
-    pub(super) fn marked(&mut self, mark: Mark, attempt: usize, reply: Reply) -> Result<(), Fault> {
+    fn marked(&mut self, mark: Mark, attempt: usize, reply: Reply) -> Result<(), Fault> {
         let behind_proxy = matches!(self.kind, Kind::Proxy { .. });
         match reply {
             Err(lost) if !lost.is_reply() => return Err(lost),

@@ -26,7 +26,7 @@ impl<R: Send + 'static> Session<'_, R> {
         let to = to.and_then(|to| to.rsplit_once(':')).and_then(|(host, port)| {
             Some(self.breaker.address.announced(host.trim_matches(['[', ']']), port.parse().ok()?))
         });
-        let in_cluster = matches!(self.kind, Kind::Primary { .. });
+        let in_cluster = matches!(self.kind, Kind::Primary { .. } | Kind::NewPrimary);
         match (code, to) {
             // Behind a proxy each server has scripts of its own, so these very jobs bring theirs.
             (Some("NOSCRIPT"), _) => {

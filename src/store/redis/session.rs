@@ -117,7 +117,7 @@ impl<'a, R: Send + 'static> Session<'a, R> {
                 biased;
                 replies = self.connection.replies(due) => self.receive(replies?)?,
                 Some(asked) = asked.recv() => self.question = Some(asked),
-                _ = marking.tick() => self.mark(0),
+                _ = marking.tick() => self.ask_in_turn(),
                 event = self.inbox.next_event(due > 0, has_room) => match event {
                     Event::Arrival => {}
                     Event::Tick => self.tick()?,
@@ -157,7 +157,9 @@ impl<'a, R: Send + 'static> Session<'a, R> {
             run.send(connection, &self.redis.names, &mut self.loaded);
         }
         match &question {
-            Some(Question::Asked(words, _)) => connection.send_words(words),
+            Some(Question::Asked(words, _) | Question::Trial(words)) => {
+                connection.send_words(words)
+            }
             Some(Question::Mark { mark, .. }) => connection.send_words(&self.marker.command(mark)),
             None => {}
         }
@@ -237,12 +239,8 @@ impl<'a, R: Send + 'static> Session<'a, R> {
             self.worked = true;
             self.breaker.shard.told_time(trip);
         }
-        match question.zip(replies.next()) {
-            Some((Question::Asked(_, caller), reply)) => _ = caller.send(reply),
-            Some((Question::Mark { mark, attempt }, reply)) => {
-                result = result.and(self.marked(mark, attempt, reply));
-            }
-            None => {}
+        if let Some((question, reply)) = question.zip(replies.next()) {
+            result = result.and(self.answered(question, reply));
         }
         result?;
         self.redis.reporter.tell(self.report);
