@@ -37,6 +37,18 @@ fn an_acl_that_hides_the_slots_of_a_cluster_is_named() {
 }
 
 #[test]
+fn an_acl_that_denies_asking_is_named_when_a_slot_moves() {
+    let cluster = Cluster::of(3, "user default on nopass ~* &* +@all -asking");
+    let weir = start(&cluster.url());
+    assert!(weir.passes("k=v"));
+    let from = cluster.nodes.iter().position(|node| !node.counters().is_empty()).unwrap();
+    cluster.reshard(from, (from + 1) % 3, || assert!(weir.passes("k=v")));
+    weir.wait_for_log("the Redis user needs +asking");
+    let witness = start(&cluster.url());
+    wait_until("both hits are counted", || witness.left("k=v") == 8);
+}
+
+#[test]
 fn an_acl_that_denies_only_the_heartbeat_is_named_and_stops_no_counting() {
     let redis = Redis::with("user default on nopass ~* +@all -zadd");
     let weir = start(&redis.url());

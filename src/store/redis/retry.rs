@@ -1,6 +1,9 @@
 //! What becomes of a run that Redis answered with an error.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Once},
+    time::Duration,
+};
 
 use tokio::time::sleep;
 
@@ -16,6 +19,19 @@ use crate::store::work::{Fate, Task};
 
 const MOST_REDIRECTIONS: u8 = 5;
 const TRY_AGAIN: Duration = Duration::from_millis(2);
+
+/// The run behind it is only redirected again, so nothing else would tell of an ACL that denies this.
+pub fn asking_failed(fault: &Fault) {
+    static WARNING: Once = Once::new();
+    if fault.is_about_access() {
+        fault.count();
+        WARNING.call_once(|| {
+            tracing::error!(
+                "keys in a moving slot are limited locally; the Redis user needs +asking"
+            );
+        });
+    }
+}
 
 impl<R: Send + 'static> Session<'_, R> {
     /// Finds another way for the run's jobs, or ends them. One that has passed its deadline is ended

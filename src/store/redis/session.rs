@@ -21,6 +21,7 @@ use super::{
     pace::Pace,
     question::Question,
     reply::{Frame, Reply},
+    retry::asking_failed,
 };
 use crate::store::{
     clock::local_now,
@@ -221,7 +222,12 @@ impl<'a, R: Send + 'static> Session<'a, R> {
 
         let (mut replies, mut result, mut last_trip) = (replies.into_iter(), Ok(()), None);
         for run in runs {
-            let outcome = match replies.nth(usize::from(run.asking)).unwrap_or(Ok(Frame::Null)) {
+            if run.asking
+                && let Some(Err(fault)) = replies.next()
+            {
+                asking_failed(&fault);
+            }
+            let outcome = match replies.next().unwrap_or(Ok(Frame::Null)) {
                 Err(Fault::Refused(error)) => self.turned_down(run, error),
                 Err(lost) => {
                     run.end(|| Fate::Unknown, self.report);
