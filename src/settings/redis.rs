@@ -69,11 +69,12 @@ fn target(env: &Env, family: &str, url: &str) -> Result<Target> {
 
 fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Result<RedisSettings> {
     let login = |name| env.text(&format!("{family}_{name}")).map(Credentials::parse);
-    if login("AUTH").is_some() {
+    if let Some(login) = login("AUTH") {
         target.expect_password();
-    }
-    if let Some(login) = login("AUTH").filter(|_| target.credentials.password.is_none()) {
-        target.credentials = Credentials { user: login.user.or(target.credentials.user), ..login };
+        if target.credentials.password.is_none() {
+            target.credentials =
+                Credentials { user: login.user.or(target.credentials.user), ..login };
+        }
     }
     target.sentinel_credentials = login("SENTINEL_AUTH").unwrap_or(target.sentinel_credentials);
 

@@ -200,14 +200,13 @@ fn a_reshard_loses_no_count_and_doubles_none() {
 
 #[test]
 fn a_primary_that_is_being_added_gets_runs_across_slots_once_it_has_some() {
-    let (cluster, new) = (Cluster::of(1, ""), Redis::with("cluster-enabled yes"));
+    let (mut cluster, new) = (Cluster::of(1, ""), Redis::with("cluster-enabled yes"));
     let weir = Setup::new(&rules()).redis(&cluster.nodes[0].url()).start();
     let (old, id) = (&cluster.nodes[0], new.ask::<String>("CLUSTER MYID"));
     new.tell(&format!("CLUSTER MEET 127.0.0.1 {}", old.port));
     wait_until("the nodes have met", || old.ask::<String>("CLUSTER NODES").contains(&id));
     wait_until("the new node is ready", || new.ask::<String>("CLUSTER INFO").contains("state:ok"));
     assert!(weir.passes("load=v"));
-    let mut cluster = cluster;
     cluster.nodes.push(new);
     cluster.reshard(0, 1, || assert!(weir.passes("load=v")));
     weir.wait_for_log("a Cluster primary with few slots so far");

@@ -180,6 +180,10 @@ impl<R: Send + 'static> Redis<R> {
         }
     }
 
+    pub fn has_a_shard_up(&self) -> bool {
+        self.map.load().nodes.iter().any(|node| !node.breaker.is_open())
+    }
+
     pub fn shards(&self) -> Vec<ShardStatus> {
         let map = self.map.load();
         if map.nodes.is_empty() {

@@ -29,7 +29,7 @@ pub struct Untold {
 
 impl Untold {
     pub fn may_matter(self, outlook: &Outlook) -> bool {
-        self.news || self.oldest_sighting.is_some_and(|time| time < outlook.lost_data_at)
+        self.news || self.oldest_sighting.is_some_and(|time| outlook.may_have_lost(time))
     }
 }
 

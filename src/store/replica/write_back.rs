@@ -48,10 +48,10 @@ impl Replica {
         budget: Duration,
         turn: &mut Turn<L, C>,
     ) {
-        let lost_data_at = shard.outlook().lost_data_at;
+        let outlook = shard.outlook();
         self.table.lock_keys([check.key]).edit(check.key, |entry| {
             let known = &mut entry.value;
-            let lost = known.seen_at().is_some_and(|time| time < lost_data_at);
+            let lost = known.seen_at().is_some_and(|time| outlook.may_have_lost(time));
             // Also if another thread has just taken it: this claim may be the first to be sent.
             if known.has_news() || lost {
                 self.send(known, (check.key, &check.shape), shard.clone(), budget, turn);
@@ -134,7 +134,7 @@ impl Replica {
         turn: &mut Turn<L, C>,
     ) {
         let (outlook, parcel) = (shard.outlook(), self.new_parcel());
-        let lost = known.seen_at().filter(|&time| time < outlook.lost_data_at);
+        let lost = known.seen_at().filter(|&time| outlook.may_have_lost(time));
         let lost = lost.map(|time| outlook.clock.redis(time));
         let task = known.write_back((key, shape), parcel, lost, outlook.clock.redis(turn.now));
         shard.write_backs.fetch_add(1, Relaxed);

@@ -41,6 +41,10 @@ impl Outlook {
         self.replying && self.delay < budget
     }
 
+    pub fn may_have_lost(&self, seen_at: LocalTime) -> bool {
+        seen_at < self.lost_data_at
+    }
+
     pub fn trouble_for(&self, now: LocalTime) -> Duration {
         self.health.trouble_since().map_or(Duration::ZERO, |since| now.since(since))
     }

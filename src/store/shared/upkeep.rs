@@ -69,7 +69,7 @@ impl Shared {
     }
 
     fn reaches_redis(&self) -> bool {
-        self.shards().iter().any(|shard| shard.up)
+        self.backends().any(|redis| redis.has_a_shard_up())
     }
 
     /// Returns how many replicas there are.
