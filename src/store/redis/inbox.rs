@@ -1,10 +1,15 @@
 //! The jobs that wait for one shard, and their deadlines.
 
-use std::{collections::VecDeque, pin::pin, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
+};
 
 use tokio::{
     sync::mpsc,
-    time::{Interval, MissedTickBehavior, interval},
+    time::{Instant, Sleep, sleep},
 };
 
 use super::job::{Job, Reporter};
@@ -14,11 +19,15 @@ use crate::store::{clock::local_now, shard::Shard, units::LocalTime};
 pub const MOST_JOBS: usize = 8192;
 /// Deadlines are checked this often while Redis is waited for. One timer for the shard costs less
 /// than one for each call, and only the shard knows whether a late job was sent.
-const TICK: Duration = Duration::from_millis(1);
+pub const TICK: Duration = Duration::from_millis(1);
+/// And this often while it answers promptly. Setting a timer and waking for it is a tenth of what a
+/// lone call costs.
+pub const LAZY_TICK: Duration = Duration::from_millis(4);
 
 pub enum Event {
     Arrival,
-    Tick,
+    /// With its period.
+    Tick(Duration),
     /// The node is out of use, and has no job left.
     Retired,
 }
@@ -39,39 +48,67 @@ impl Silence {
         self.length
     }
 
-    pub fn tick(&mut self, now: LocalTime) -> Duration {
-        // Ticks that were missed just before come all at once.
-        self.length = (self.length + TICK).min(now.since(self.started));
+    /// By the clock, with any pause of this process.
+    pub fn until(&self, now: LocalTime) -> Duration {
+        now.since(self.started)
+    }
+
+    pub fn tick(&mut self, period: Duration, now: LocalTime) -> Duration {
+        // The tick may have been set before the silence began.
+        self.length = (self.length + period).min(now.since(self.started));
         self.length
+    }
+}
+
+/// A timer that is set as seldom as can be.
+struct Ticker {
+    timer: Pin<Box<Sleep>>,
+    /// Its period, unless its last tick has been taken.
+    set_for: Option<Duration>,
+}
+
+impl Ticker {
+    /// Returns the period that the tick was set for. Giving up the wait does not put the tick off.
+    async fn within(&mut self, period: Duration) -> Duration {
+        if self.set_for != Some(period) {
+            // Timers are rounded up to the next millisecond.
+            let latest = Instant::now() + period - TICK / 2;
+            if self.set_for.is_none() || self.timer.deadline() > latest {
+                self.timer.as_mut().reset(latest);
+                self.set_for = Some(period);
+            }
+        }
+        self.timer.as_mut().await;
+        self.set_for.take().unwrap_or(period)
     }
 }
 
 pub struct Inbox<R> {
     arrivals: mpsc::Receiver<Job<R>>,
     pub waiting: VecDeque<Job<R>>,
-    tick: Interval,
+    ticker: Ticker,
     shard: Arc<Shard>,
     reporter: Reporter<R>,
 }
 
 impl<R> Inbox<R> {
     pub fn new(arrivals: mpsc::Receiver<Job<R>>, shard: Arc<Shard>, reporter: Reporter<R>) -> Self {
-        let mut tick = interval(TICK);
-        tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Self { arrivals, waiting: VecDeque::new(), tick, shard, reporter }
+        let ticker = Ticker { timer: Box::pin(sleep(TICK)), set_for: None };
+        Self { arrivals, waiting: VecDeque::new(), ticker, shard, reporter }
     }
 
     pub fn is_retired(&self) -> bool {
         self.arrivals.is_closed()
     }
 
-    /// Ticks come while jobs wait or work is `out`. Arrivals are left for later without `room`.
-    pub async fn next_event(&mut self, out: bool, room: bool) -> Event {
-        let busy = out || !self.waiting.is_empty();
+    /// Ticks come while jobs wait, or with the `period` that work which is out needs. Arrivals are left
+    /// for later without `room`.
+    pub async fn next_event(&mut self, period: Option<Duration>, room: bool) -> Event {
+        let period = if self.waiting.is_empty() { period } else { Some(TICK) };
         let room = room && self.waiting.len() < MOST_JOBS;
         tokio::select! {
             biased;
-            _ = self.tick.tick(), if busy => Event::Tick,
+            period = self.ticker.within(period.unwrap_or(TICK)), if period.is_some() => Event::Tick(period),
             Some(job) = self.arrivals.recv(), if room => {
                 self.waiting.push_back(job);
                 self.take_arrivals();
@@ -106,10 +143,10 @@ impl<R> Inbox<R> {
             tokio::select! {
                 biased;
                 done = &mut work => return done,
-                _ = self.tick.tick() => {}
+                _ = self.ticker.within(TICK) => {}
             }
             let now = local_now();
-            self.shard.silent_for(silence.tick(now));
+            self.shard.silent_for(silence.tick(TICK, now));
             self.gather(|job| job.work.deadline <= now);
         }
     }

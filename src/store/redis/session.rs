@@ -14,7 +14,7 @@ use super::{
     breaker::Breaker,
     connection::Connection,
     fault::Fault,
-    inbox::{Event, Inbox, Silence},
+    inbox::{Event, Inbox, LAZY_TICK, Silence, TICK},
     job::Job,
     kind::Kind,
     mark::Marker,
@@ -38,6 +38,8 @@ struct Batch<R> {
     question: Option<Question>,
     commands: usize,
     sent: LocalTime,
+    /// Whether a job's deadline was too near to leave it to a lazy tick.
+    hurried: bool,
 }
 
 pub struct Session<'a, R> {
@@ -111,21 +113,29 @@ impl<'a, R: Send + 'static> Session<'a, R> {
         // The first mark goes with the first batch, so no key is seen before there is one.
         self.mark(0);
         loop {
-            self.send();
+            let now = local_now();
+            self.send(now);
             let due = self.out.front().map_or(0, |batch| batch.commands);
-            let has_room = self.pace.has_room(self.out.len(), self.silence.length());
+            let has_room = self.pace.has_room(self.out.len(), self.silence.until(now));
+            let period = self.period_of_ticks(now);
             tokio::select! {
                 biased;
                 replies = self.connection.replies(due) => self.receive(replies?)?,
                 Some(asked) = asked.recv() => self.question = Some(asked),
                 _ = marking.tick() => self.ask_in_turn(),
-                event = self.inbox.next_event(due > 0, has_room) => match event {
+                event = self.inbox.next_event(period, has_room) => match event {
                     Event::Arrival => {}
-                    Event::Tick => self.tick()?,
+                    Event::Tick(period) => self.tick(period)?,
                     Event::Retired => return Ok(()),
                 },
             }
         }
+    }
+
+    /// `None` while nothing is out.
+    fn period_of_ticks(&self, now: LocalTime) -> Option<Duration> {
+        let prompt = now.since(self.out.front()?.sent) < TICK;
+        Some(if prompt && !self.out.iter().any(|batch| batch.hurried) { LAZY_TICK } else { TICK })
     }
 
     /// After an error reply the connection is still sound, and tells what became of the rest.
@@ -134,21 +144,21 @@ impl<'a, R: Send + 'static> Session<'a, R> {
             tokio::select! {
                 biased;
                 replies = self.connection.replies(batch.commands) => drop(self.receive(replies?)),
-                _ = self.inbox.next_event(true, false) => self.tick()?,
+                _ = self.inbox.next_event(Some(TICK), false) => self.tick(TICK)?,
             }
         }
         Ok(())
     }
 
     /// Sends the jobs that the pace releases, if any, and the question.
-    fn send(&mut self) {
+    fn send(&mut self, now: LocalTime) {
         let question = self.question.take();
         if self.inbox.waiting.is_empty() && question.is_none() {
             return;
         }
-        let (now, out) = (local_now(), self.out.len());
+        let out = self.out.len();
         let mut runs = Vec::new();
-        if self.pace.has_room(out, self.silence.length())
+        if self.pace.has_room(out, self.silence.until(now))
             && self.pace.releases(self.inbox.waiting.len(), out, now)
         {
             runs = self.next_runs(now);
@@ -170,7 +180,9 @@ impl<'a, R: Send + 'static> Session<'a, R> {
                 self.silence = Silence::starting(now);
             }
             self.commands.increment(runs.len() as u64);
-            self.out.push_back(Batch { runs, question, commands, sent: now });
+            let mut jobs = runs.iter().flat_map(|run| &run.jobs);
+            let hurried = jobs.any(|job| job.work.deadline.since(now) < LAZY_TICK + 2 * TICK);
+            self.out.push_back(Batch { runs, question, commands, sent: now, hurried });
         }
     }
 
@@ -192,10 +204,10 @@ impl<'a, R: Send + 'static> Session<'a, R> {
     }
 
     /// Ends the wait of the jobs whose time is up, and of the connection if that is.
-    fn tick(&mut self) -> Result<(), Fault> {
+    fn tick(&mut self, period: Duration) -> Result<(), Fault> {
         let now = local_now();
         if !self.out.is_empty() {
-            self.breaker.shard.silent_for(self.silence.tick(now));
+            self.breaker.shard.silent_for(self.silence.tick(period, now));
         }
         for run in self.out.iter_mut().flat_map(|batch| &mut batch.runs) {
             for job in run.jobs.iter_mut().filter(|job| job.work.deadline <= now) {
