@@ -146,7 +146,8 @@ fn subjects(options: &Options) -> Vec<(String, Subject)> {
     ];
     let mut add = |name: String, target| all.push((name, Subject::service(target)));
     add("weir, memory".into(), Target::weir(None, Store::Memory, &options.algorithm));
-    for (kind, store) in [("Redis", Store::Redis), ("Cluster", Store::Cluster)] {
+    let stores = [("Redis", Store::Redis), ("Cluster", Store::Cluster)];
+    for (kind, store) in stores.into_iter().filter(|(_, store)| options.stores.contains(store)) {
         for (name, binary) in options.weirs() {
             add(format!("{name}, {kind}"), Target::weir(binary, store, &options.algorithm));
         }
@@ -167,9 +168,13 @@ pub fn costs(options: &Options) {
     for &rate in &options.rates {
         let runs = in_turns(subjects.len(), options.runs, |at| subjects[at].1.run(rate));
         for ((name, _), mut runs) in subjects.iter().zip(runs) {
-            runs.sort_by(|a, b| (a.server + a.redis).total_cmp(&(b.server + b.redis)));
-            let Figures { server, redis, calls_a_run, mut tally, mut lateness } =
-                runs.swap_remove(runs.len() / 2);
+            let mut median = |figure: fn(&Figures) -> f64| {
+                runs.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
+                figure(&runs[runs.len() / 2])
+            };
+            let (calls_a_run, redis) = (median(|run| run.calls_a_run), median(|run| run.redis));
+            let server = median(|run| run.server);
+            let Figures { mut tally, mut lateness, .. } = runs.swap_remove(runs.len() / 2);
             let [p50, p99] =
                 if tally.calls() == 0 { [f64::NAN; 2] } else { tally.percentiles([50.0, 99.0]) };
             let [late, latest] = lateness.percentiles([50.0, 99.0]);

@@ -13,6 +13,7 @@ mod throughput;
 use std::path::{Path, PathBuf};
 
 use clap::{Parser, Subcommand};
+use servers::Store;
 use throughput::Workload;
 
 /// The floor is measured with weir's allocator.
@@ -31,6 +32,13 @@ struct Options {
         default_value = "keys,million,hot,leased,four,flood,open"
     )]
     workloads: Vec<Workload>,
+    #[arg(
+        long,
+        global = true,
+        value_delimiter = ',',
+        default_value = "memory,redis,cluster,one-shard"
+    )]
+    stores: Vec<Store>,
     /// Calls in one run of the closed loop
     #[arg(long, global = true, default_value_t = 100_000)]
     calls: usize,

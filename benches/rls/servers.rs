@@ -76,12 +76,12 @@ pub fn memory(pid: u32, field: &str) -> f64 {
     kib.unwrap_or(f64::NAN) * 1024.0 / 1e6
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Store {
     Memory,
     Redis,
     Cluster,
-    /// A Cluster of one primary: one Redis, but one script a call.
+    /// A Cluster of one primary: one Redis, but a command for each key that is read.
     OneShard,
 }
 

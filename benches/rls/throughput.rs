@@ -179,6 +179,7 @@ pub fn all(options: &Options) {
             if workload == Workload::Keys {
                 stores.push(("one shard", Store::OneShard));
             }
+            stores.retain(|(_, store)| options.stores.contains(store));
             for (kind, store) in stores {
                 for (name, binary) in options.weirs() {
                     targets.push((
