@@ -71,6 +71,12 @@ fn a_twemproxy_that_wants_a_password_gets_it() {
     assert_eq!((weir.admitted(11, "user=a"), weir.decided_by("fallback")), (10, 0.0));
     start("REDIS_AUTH=wrong").wait_for_log("invalid password");
     start("").wait_for_log("NOAUTH");
+    start("REDIS_AUTH=default:secret").wait_for_log("hung up on a login with a user's name");
+    let with_database = Setup::new(&rules()).redis(&format!("{}/2", proxy.url()));
+    with_database
+        .envs("REDIS_AUTH=secret")
+        .start()
+        .wait_for_log("hung up on the choice of a database");
 }
 
 #[test]
@@ -178,6 +184,26 @@ fn with_one_server_behind_a_proxy_dead_the_others_stay_exact_and_its_hits_are_ke
     for user in keys("user", 40) {
         wait_until(&format!("{user} has been written back"), || witness.left(&user) == 7);
     }
+}
+
+#[test]
+fn clusterdown_for_some_keys_behind_a_proxy_leaves_the_others_exact() {
+    let cluster = Cluster::of(1, "");
+    let node = &cluster.nodes[0];
+    let weir = Setup::new(&rules()).redis(&node.url()).args("--redis-mode proxy").start();
+    assert!(weir.passes("ip=unserved"));
+    let slot: u16 = node.ask(&format!("CLUSTER KEYSLOT {}", node.counters()[0]));
+    node.tell(&format!("CLUSTER DELSLOTS {slot}"));
+    // The first costs the connection.
+    assert!(weir.passes("ip=unserved"));
+    weir.wait_for_log("Redis is back");
+
+    let (exact, log) = (weir.decided_by("redis"), weir.log());
+    assert!((0..20).all(|_| weir.passes("ip=unserved") && weir.passes("ip=served")));
+    assert_eq!((weir.decided_by("redis") - exact, weir.log()), (20.0, log));
+    node.tell(&format!("CLUSTER ADDSLOTS {slot}"));
+    let witness = Setup::new(&rules()).redis(&node.url()).start();
+    wait_until("its hits are written back", || witness.left("ip=unserved") == 978);
 }
 
 #[test]

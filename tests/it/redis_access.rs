@@ -22,7 +22,7 @@ fn assert_fails(variables: &str, cause: &str) {
     let weir = start(variables);
     weir.wait_for_log(cause);
     assert_eq!((weir.admitted(11, "k=v"), weir.decided_by("fallback")), (10, 11.0));
-    assert!(!weir.log().contains("secret"));
+    assert!(!weir.log().contains("secret") && weir.metric("weir_redis_errors_total", &[]) > 0.0);
 }
 
 #[test]
@@ -99,6 +99,7 @@ fn tls_checks_the_server_and_shows_a_client_certificate() {
         "not for the name that was dialled",
     );
     assert_fails(&format!("{identity} WEIR_REDIS=rediss://localhost:{port}"), "UnknownIssuer");
+    assert_fails(&format!("WEIR_REDIS=redis://localhost:{port}"), "does this port want TLS?");
 }
 
 #[test]

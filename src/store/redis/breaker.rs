@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
@@ -59,6 +59,7 @@ pub struct Breaker {
     state: watch::Sender<State>,
     kind: Mutex<Option<Kind>>,
     evicted: AtomicU64,
+    met_clusterdown: AtomicBool,
     evicting: Nuisance,
     failing_in_part: Nuisance,
 }
@@ -71,6 +72,7 @@ impl Breaker {
             state: watch::Sender::new(State::Starting),
             kind: Mutex::default(),
             evicted: AtomicU64::default(),
+            met_clusterdown: AtomicBool::default(),
             evicting: Nuisance::default(),
             failing_in_part: Nuisance::default(),
         }
@@ -130,9 +132,18 @@ impl Breaker {
         }
     }
 
+    fn note(&self, fault: &Fault) {
+        fault.count();
+        self.met_clusterdown.fetch_or(fault.code() == "CLUSTERDOWN", Relaxed);
+    }
+
+    pub fn has_met_clusterdown(&self) -> bool {
+        self.met_clusterdown.load(Relaxed)
+    }
+
     /// One of a proxy's servers has failed. The others stay in use.
     pub fn failed_in_part(&self, fault: &Fault) {
-        fault.count();
+        self.note(fault);
         if self.failing_in_part.is_news() {
             let shard = &self.address;
             tracing::warn!(%shard, cause = %fault, "a server behind the proxy failed; limiting its keys locally");
@@ -154,7 +165,7 @@ impl Breaker {
     pub fn open(&self, fault: Fault) {
         let shard = &self.address;
         self.shard.failed(local_now());
-        fault.count();
+        self.note(&fault);
         self.state.send_modify(|state| {
             let (since, repeated) = match state {
                 State::Open { since, fault: last } => (*since, last.says_as_much_as(&fault)),

@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     fault::Fault,
-    relay::Relay,
+    relay::{Relay, unmasked},
     reply::{Frame, Reply},
 };
 
@@ -124,7 +124,7 @@ impl Connection {
             {
                 let reply = match (oldest.poll_unpin(cx), &end) {
                     (Poll::Ready(Ok(Frame::SimpleError { data, .. })), _) => {
-                        Err(Fault::Refused(data.to_string()))
+                        Err(Fault::Refused(unmasked(&data)))
                     }
                     (Poll::Ready(Ok(frame)), _) => Ok(frame),
                     (Poll::Ready(Err(error)), _) => Err(self.blame(Fault::of_fred(&error))),

@@ -1,12 +1,9 @@
 //! Opening a connection: the name, TLS and the login. Each is looked up or read anew every time, as
 //! it may have changed.
 
-use std::{net::SocketAddr, time::Duration};
+use std::time::Duration;
 
-use fred::{
-    prelude::{Config, ServerConfig},
-    types::config::Server,
-};
+use fred::prelude::{Config, ServerConfig};
 use futures_util::future::select_ok;
 use tokio::{
     net::lookup_host,
@@ -17,8 +14,9 @@ use tokio_util::sync::CancellationToken;
 use super::{
     connection::Connection,
     fault::Fault,
+    login::Login,
     relay::Relay,
-    target::{Address, Credentials, RedisSettings},
+    target::{Address, RedisSettings},
 };
 use crate::net::{self, Handshake, Socket};
 
@@ -46,19 +44,30 @@ pub async fn first_of<T>(
     select_ok(running).await.map(|(winner, _)| winner)
 }
 
+/// Whether fred is first tried without a [`Relay`].
+#[derive(Clone, Copy, PartialEq)]
+pub enum Way {
+    Any,
+    Relayed,
+}
+
 /// Connects to a server that holds data.
-pub async fn server(settings: &RedisSettings, address: &Address) -> Result<Connection, Fault> {
+pub async fn server(
+    settings: &RedisSettings,
+    address: &Address,
+    way: Way,
+) -> Result<Connection, Fault> {
     let target = &settings.target;
     let database = target.database.filter(|&database| database != 0);
-    open(settings, address, &target.credentials, database).await
+    open(settings, address, Login::new(&target.credentials, database)?, way).await
 }
 
 pub async fn sentinel(settings: &RedisSettings, address: &Address) -> Result<Connection, Fault> {
-    match open(settings, address, &settings.target.sentinel_credentials, None).await {
+    let with =
+        async |credentials| open(settings, address, Login::new(credentials, None)?, Way::Any).await;
+    match with(&settings.target.sentinel_credentials).await {
         // Sentinels often share the primary's login. It is shown only to one that asks for any.
-        Err(fault) if fault.code() == "NOAUTH" => {
-            open(settings, address, &settings.target.credentials, None).await
-        }
+        Err(fault) if fault.code() == "NOAUTH" => with(&settings.target.credentials).await,
         opened => opened,
     }
 }
@@ -66,19 +75,22 @@ pub async fn sentinel(settings: &RedisSettings, address: &Address) -> Result<Con
 async fn open(
     settings: &RedisSettings,
     address: &Address,
-    credentials: &Credentials,
-    database: Option<u8>,
+    login: Login,
+    way: Way,
 ) -> Result<Connection, Fault> {
     let within = settings.connect_within();
-    let password = credentials.current_password().map_err(Fault::lost)?;
-    let login =
-        Config { username: credentials.user.clone(), password, database, ..Config::default() };
+    let reach = async |server: Server| {
+        if way == Way::Any
+            && let Some(direct) = server.direct(&login, within).await?
+        {
+            return Ok(direct);
+        }
+        server.relayed(&login, within).await
+    };
     let open = async {
         let (host, port) = match address {
             Address::Unix(path) => {
-                let server = ServerConfig::Unix { path: path.clone() };
-                return reach(Config { server, ..login }, Socket::Unix(path.clone()), None, within)
-                    .await;
+                return reach(Server { socket: Socket::Unix(path.clone()), tls: None }).await;
             }
             Address::Tcp { host, port } => (host.as_str(), *port),
         };
@@ -86,57 +98,60 @@ async fn open(
         let tls = tls.transpose().map_err(|error| Fault::Tls(format!("{error:#}")))?;
         // fred would spend all its time on the first address, should that be silent.
         let found = lookup_host((host, port)).await.map_err(Fault::lost)?;
-        first_of(found.map(|found| {
-            let config = config_for(found, tls.clone(), login.clone());
-            reach(config, Socket::Tcp(found.to_string()), tls.clone(), within)
-        }))
-        .await
+        let servers: Vec<_> = found
+            .map(|found| Server { socket: Socket::Tcp(found.to_string()), tls: tls.clone() })
+            .collect();
+        first_of(servers.into_iter().map(&reach)).await
     };
-    match timeout(3 * within, open).await.unwrap_or(Err(Fault::Timeout)) {
-        // A server that does not know AUTH quotes its arguments.
-        Err(Fault::Refused(text)) if text.contains("unknown command") && text.contains("AUTH") => {
-            Err(Fault::Refused("the server does not know AUTH".into()))
-        }
-        opened => opened,
-    }
+    timeout(3 * within, open)
+        .await
+        .unwrap_or(Err(Fault::Timeout))
+        .map_err(|fault| login.hidden_in(fault))
 }
 
-fn config_for(address: SocketAddr, tls: Option<Handshake>, login: Config) -> Config {
-    let whole = address.to_string();
-    let host = whole.rsplit_once(':').map_or("", |(host, _)| host);
-    let mut server = Server::new(host, address.port());
-    server.tls_server_name = tls.as_ref().map(|(_, name)| name.to_str().as_ref().into());
-    let tls = tls.map(|(connector, _)| connector.into());
-    Config { server: ServerConfig::Centralized { server }, tls, ..login }
-}
-
-/// Has fred connect as `config` says. If the server hangs up on it, it goes through a [`Relay`].
-async fn reach(
-    config: Config,
+/// One address, after its name has been looked up.
+struct Server {
     socket: Socket,
     tls: Option<Handshake>,
-    within: Duration,
-) -> Result<Connection, Fault> {
-    let mut direct = Connection::start(config.clone(), within, None);
-    match direct.call(&["PING"]).await {
-        Err(fault) if fault.is_hang_up() => {}
-        Err(fault) if direct.is_broken() => return Err(fault),
-        // An error in reply to PING is for the probe to find.
-        _ => return Ok(direct),
+}
+
+impl Server {
+    /// `None` if the server hangs up on fred.
+    async fn direct(&self, login: &Login, within: Duration) -> Result<Option<Connection>, Fault> {
+        let mut connection = Connection::start(self.config(login)?, within, None);
+        match connection.call(&["PING"]).await {
+            Err(fault) if fault.is_hang_up() => Ok(None),
+            Err(fault) if connection.is_broken() => Err(fault),
+            // An error in reply to PING is for the probe to find.
+            _ => Ok(Some(connection)),
+        }
     }
-    let server = net::connect(socket, tls).await.map_err(Fault::lost)?;
-    let relay = Relay::to(server).await.map_err(Fault::lost)?;
-    let login = Config { password: Some(relay.password.clone()), ..Config::default() };
-    let mut relayed =
-        Connection::start(config_for(relay.address, None, login), within, Some(relay));
-    let greeting = match (config.username.as_deref(), config.password.as_deref()) {
-        (Some(user), Some(password)) => vec!["AUTH", user, password],
-        (None, Some(password)) => vec!["AUTH", password],
-        (_, None) => vec!["PING"],
-    };
-    relayed.call(&greeting).await?;
-    if let Some(database) = config.database {
-        relayed.call(&["SELECT", &database.to_string()]).await?;
+
+    async fn relayed(self, login: &Login, within: Duration) -> Result<Connection, Fault> {
+        let stream = net::connect(self.socket, self.tls).await.map_err(Fault::lost)?;
+        let relay = Relay::to(stream).await.map_err(Fault::lost)?;
+        let near = Self { socket: Socket::Tcp(relay.address.to_string()), tls: None };
+        let config = near.config(&Login::of_password(relay.password.clone()))?;
+        let mut connection = Connection::start(config, within, Some(relay));
+        login.perform(&mut connection).await?;
+        Ok(connection)
     }
-    Ok(relayed)
+
+    fn config(&self, login: &Login) -> Result<Config, Fault> {
+        let server = match &self.socket {
+            Socket::Unix(path) => ServerConfig::Unix { path: path.clone() },
+            Socket::Tcp(address) => {
+                let parts = address
+                    .rsplit_once(':')
+                    .and_then(|(host, port)| Some((host, port.parse().ok()?)));
+                let (host, port) = parts.ok_or_else(|| Fault::lost("an address has no port"))?;
+                let mut server = fred::types::config::Server::new(host, port);
+                server.tls_server_name =
+                    self.tls.as_ref().map(|(_, name)| name.to_str().as_ref().into());
+                ServerConfig::Centralized { server }
+            }
+        };
+        let tls = self.tls.clone().map(|(connector, _)| connector.into());
+        Ok(Config { server, tls, ..login.config() })
+    }
 }

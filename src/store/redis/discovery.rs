@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 use super::{
     Redis,
     connection::Connection,
-    dial::{self, first_of},
+    dial::{self, Way, first_of},
     fault::{Fault, LACKING},
     kind::Mode,
     reply::{Frame, items, text},
@@ -43,18 +43,16 @@ pub async fn run<R: Send + 'static>(redis: Weak<Redis<R>>) {
             redis.install(&topology);
             others = topology.others;
         });
-        if let Err(fault) = &result
-            && fault.is_about_access()
-        {
-            fault.count();
-        }
-        // Once there are nodes, each logs its own faults.
-        if let Err(fault) = &result
-            && redis.map.load().nodes.is_empty()
-            && logged.replace(fault.code()) != Some(fault.code())
-        {
-            let target = &redis.settings.target;
-            tracing::warn!(redis = %target, cause = %fault, "cannot reach Redis; limiting locally");
+        // Once there are nodes, each tells of its own faults.
+        let unreached = redis.map.load().nodes.is_empty();
+        if let Err(fault) = &result {
+            if unreached || fault.is_about_access() {
+                fault.count();
+            }
+            if unreached && logged.replace(fault.code()) != Some(fault.code()) {
+                let (target, cause) = (&redis.settings.target, with_hint(fault, &redis.settings));
+                tracing::warn!(redis = %target, %cause, "cannot reach Redis; limiting locally");
+            }
         }
         let period = match &result {
             Err(_) => Duration::ZERO,
@@ -62,11 +60,22 @@ pub async fn run<R: Send + 'static>(redis: Weak<Redis<R>>) {
             Ok(()) if redis.map.load().has_gaps() => Duration::ZERO,
             Ok(()) => PERIOD,
         };
-        redis.discovered.send_replace(Some(result.map_err(|fault| fault.to_string())));
+        redis
+            .discovered
+            .send_replace(Some(result.map_err(|fault| with_hint(&fault, &redis.settings))));
         let stale = redis.stale.clone();
         drop(redis);
         sleep(PAUSE).await;
         _ = timeout(period.saturating_sub(PAUSE), stale.notified()).await;
+    }
+}
+
+/// A plain server is silent at a TLS handshake, and one with TLS hangs up on anything else.
+fn with_hint(fault: &Fault, settings: &RedisSettings) -> String {
+    match (fault, &settings.tls) {
+        (Fault::Timeout, Some(_)) => format!("{fault}; does this port speak TLS?"),
+        (_, None) if fault.is_hang_up() => format!("{fault}; does this port want TLS?"),
+        _ => fault.to_string(),
     }
 }
 
@@ -128,7 +137,7 @@ async fn ask_server<R: Send + 'static>(
     redis: &Redis<R>,
     address: &Address,
 ) -> Result<Topology, Fault> {
-    let connection = &mut dial::server(&redis.settings, address).await?;
+    let connection = &mut dial::server(&redis.settings, address, Way::Any).await?;
     let (one_server, mode) = (Ok(Topology::single(address.clone())), redis.settings.mode);
     if matches!(mode, Mode::Single | Mode::Proxy) {
         return one_server;
@@ -150,7 +159,7 @@ async fn ask_server<R: Send + 'static>(
         Err(fault) if fault.to_string().contains("support disabled") && mode != Mode::Cluster => {}
         // A proxy such as twemproxy hangs up on a command that it does not know.
         Err(Fault::Lost(_)) if !is_cluster => {
-            dial::server(&redis.settings, address).await?;
+            dial::server(&redis.settings, address, Way::Any).await?;
             return one_server;
         }
         Err(fault) => return Err(fault),
@@ -163,7 +172,7 @@ async fn ask_server<R: Send + 'static>(
     match items(&role).split_first() {
         Some((role, rest)) if text(role).as_deref() == Some("slave") => {
             let primary = address_in(rest, address).unwrap_or_else(|| address.clone());
-            dial::server(&redis.settings, &primary).await.map_err(|fault| {
+            dial::server(&redis.settings, &primary, Way::Any).await.map_err(|fault| {
                 Fault::Refused(format!("{address} is a READONLY replica of {primary}: {fault}"))
             })?;
             Ok(Topology::single(primary))
@@ -204,7 +213,9 @@ async fn is_one_of<R>(
         match connection.call(&["GET", key]).await {
             Ok(_) => {}
             Err(fault) if fault.code() == "MOVED" => moved = true,
-            // An ACL or a Cluster that is down proves nothing. The probe will tell of either.
+            // A proxy passes that on too, so it takes another look when the Cluster is back.
+            Err(fault) if fault.code() == "CLUSTERDOWN" => return Err(fault),
+            // An ACL proves nothing. The probe will tell of it.
             Err(Fault::Refused(_)) => moved |= redis.settings.mode == Mode::Auto,
             Err(fault) => return Err(fault),
         }

@@ -42,6 +42,7 @@ const BROKEN_OFF: [&str; 3] = ["upstream failure", "Connection timed out", "Conn
 /// How fred tells that the other side has closed the connection.
 const HANG_UPS: [&str; 4] = ["Connection closed", "ConnectionReset", "BrokenPipe", "UnexpectedEof"];
 const CLOSED: &str = "the connection closed";
+const GARBLED: &str = "the server has hung up, or does not speak Redis's protocol";
 
 /// Starts the list of what an ACL denies.
 pub const LACKING: &str = "NOPERM: the Redis user needs";
@@ -73,9 +74,7 @@ impl Fault {
             ErrorKind::Tls => Self::Tls(text.into()),
             ErrorKind::Timeout => Self::Timeout,
             ErrorKind::Canceled => Self::closed(),
-            ErrorKind::Protocol | ErrorKind::Parse => {
-                Self::lost("the server has hung up, or does not speak Redis's protocol")
-            }
+            ErrorKind::Protocol | ErrorKind::Parse => Self::lost(GARBLED),
             _ => Self::Refused(text.into()),
         }
     }
@@ -98,7 +97,7 @@ impl Fault {
     }
 
     pub fn is_hang_up(&self) -> bool {
-        matches!(self, Self::Lost(text) if text == CLOSED)
+        matches!(self, Self::Lost(text) if text == CLOSED || text == GARBLED)
     }
 
     /// The kind of fault: one of a few words, fit for a metric's label.

@@ -15,6 +15,7 @@ mod inbox;
 mod inspect;
 mod job;
 mod kind;
+mod login;
 mod mark;
 mod node;
 mod pace;

@@ -6,7 +6,7 @@ use super::{
     Redis, access,
     breaker::Breaker,
     connection::Connection,
-    dial,
+    dial::{self, Way},
     fault::Fault,
     inspect::inspect,
     kind::Kind,
@@ -24,14 +24,19 @@ pub async fn connect<R: Send + 'static>(
     redis: &Redis<R>,
     breaker: &Breaker,
 ) -> Result<(Connection, Kind), Fault> {
-    let mut connection = dial::server(&redis.settings, &breaker.address).await?;
+    // From a proxy that may be about only a few keys, and must not cost the connection again.
+    let relayed = breaker.has_met_clusterdown() && !redis.is_cluster();
+    let way = if relayed { Way::Relayed } else { Way::Any };
+    let mut connection = dial::server(&redis.settings, &breaker.address, way).await?;
+    let is_partial =
+        |fault: &Fault| fault.is_upstream() || (relayed && fault.code() == "CLUSTERDOWN");
     let within = redis.settings.connect_within();
     for attempt in 0..mark::ATTEMPTS {
         let Some(key) = redis.mark_key(&breaker.address, attempt) else { break };
         let probed = timeout(within, probe(redis, breaker, &mut connection, &key)).await;
         match probed.unwrap_or(Err(Fault::Timeout)) {
             Ok(()) => break,
-            Err(fault) if fault.is_upstream() && attempt + 1 < mark::ATTEMPTS => {}
+            Err(fault) if is_partial(&fault) && attempt + 1 < mark::ATTEMPTS => {}
             // The probe's slot is on the move, which says nothing against the server.
             Err(fault) if matches!(fault.code(), "ASK" | "MOVED") && redis.is_cluster() => {
                 redis.stale.notify_one();

@@ -1,8 +1,9 @@
-//! Gets fred past a server that hangs up on its greeting.
+//! Stands between fred and a proxy that fred cannot talk to directly.
 //!
-//! fred opens every connection with `CLIENT ID` and `INFO server`, and has no setting against that.
-//! twemproxy closes the connection on either. So fred is pointed at a port on loopback, which answers
-//! the greeting and from then on only passes bytes.
+//! fred opens every connection with `CLIENT ID` and `INFO server`, and twemproxy hangs up on either.
+//! fred itself hangs up at CLUSTERDOWN, which a proxy may say of only a few keys. It has no setting
+//! against these. So it is pointed at a port on loopback, which answers the greeting, and from then
+//! on passes bytes with that one word masked.
 
 use std::{
     io,
@@ -11,13 +12,24 @@ use std::{
 
 use ring::rand::{SystemRandom, generate};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy_bidirectional},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, split},
     net::{TcpListener, TcpStream},
 };
 use tokio_util::task::AbortOnDropHandle;
 
 /// No command of the greeting is longer.
 const LONGEST_COMMAND: usize = 128;
+const CLUSTERDOWN: &str = "-CLUSTERDOWN";
+/// Of the same length, so that even a value which holds the word keeps its framing.
+const MASKED: &str = "-clusterdown";
+
+/// The text of an error as the server sent it.
+pub fn unmasked(error: &str) -> String {
+    match error.strip_prefix(&MASKED[1..]) {
+        Some(rest) => [&CLUSTERDOWN[1..], rest].concat(),
+        None => error.into(),
+    }
+}
 
 /// Serves one connection, until it is dropped.
 pub struct Relay {
@@ -29,7 +41,7 @@ pub struct Relay {
 
 impl Relay {
     pub async fn to(
-        mut server: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        server: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     ) -> io::Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let address = listener.local_addr()?;
@@ -43,7 +55,12 @@ impl Relay {
             for last_word in [expected.as_str(), "ID", "server"] {
                 answer(&mut fred, last_word).await?;
             }
-            copy_bidirectional(&mut fred, &mut server).await.map(drop)
+            let ((mut from_fred, to_fred), (from_server, mut to_server)) =
+                (fred.split(), split(server));
+            tokio::select! {
+                ended = copy(&mut from_fred, &mut to_server) => ended.map(drop),
+                ended = pass_replies(from_server, to_fred) => ended,
+            }
         });
         Ok(Self { address, password, _task: AbortOnDropHandle::new(task) })
     }
@@ -58,6 +75,25 @@ async fn answer(fred: &mut TcpStream, last_word: &str) -> io::Result<()> {
         }
     }
     fred.write_all(b"+OK\r\n").await
+}
+
+/// Passes on whole lines, as every reply ends one.
+async fn pass_replies(
+    mut server: impl AsyncRead + Unpin,
+    mut fred: impl AsyncWrite + Unpin,
+) -> io::Result<()> {
+    let mut replies = Vec::with_capacity(16 << 10);
+    while server.read_buf(&mut replies).await? > 0 {
+        let whole = memchr::memrchr(b'\n', &replies).map_or(0, |last| last + 1);
+        for line in replies[..whole].split_inclusive_mut(|&byte| byte == b'\n') {
+            if line.starts_with(CLUSTERDOWN.as_bytes()) {
+                line[..MASKED.len()].copy_from_slice(MASKED.as_bytes());
+            }
+        }
+        fred.write_all(&replies[..whole]).await?;
+        replies.drain(..whole);
+    }
+    Ok(())
 }
 
 #[cfg(test)]

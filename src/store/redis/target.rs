@@ -2,7 +2,7 @@
 
 use std::{fmt, path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use percent_encoding::percent_decode_str;
 
 use super::kind::{Batching, Mode};
@@ -85,16 +85,6 @@ impl Credentials {
     pub fn parse(text: &str) -> Self {
         let (user, password) = text.split_once(':').unwrap_or(("", text));
         Self { user: some(user), password: some(password), password_file: None }
-    }
-
-    /// A user always logs in, if need be with the empty password.
-    pub(super) fn current_password(&self) -> Result<Option<String>> {
-        let Some(path) = &self.password_file else {
-            return Ok(self.password.clone().or_else(|| self.user.as_ref().map(|_| String::new())));
-        };
-        let text = std::fs::read_to_string(path)
-            .map_err(|error| anyhow!("cannot read {}: {error}", path.display()))?;
-        Ok(Some(text.trim_end_matches(['\r', '\n']).into()))
     }
 }
 
