@@ -8,7 +8,7 @@ use clap::Args;
 use super::descriptors::Typed;
 use crate::{
     server::{
-        dial::dial,
+        grpc::dial::dial,
         wire::{
             self, RateLimitResponse,
             protos::envoy::service::ratelimit::v3::rate_limit_service_client::RateLimitServiceClient,

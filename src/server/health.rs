@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tokio::sync::Mutex;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
-use super::service::Service;
+use super::call::Service;
 use crate::settings;
 
 /// The whole server, the name that envoyproxy/ratelimit uses, and the service's own.

@@ -2,22 +2,12 @@
 
 mod adaptive;
 pub mod admin;
-mod authority;
-pub mod dial;
-mod grpc;
-mod headers;
+mod call;
+pub mod grpc;
 mod health;
 mod http;
-mod insight;
-mod others;
-mod record;
-mod reload;
-mod respond;
-mod service;
-mod status;
-mod unary;
+mod sources;
 pub mod wire;
-mod xds;
 
 use std::{
     net::{Ipv6Addr, SocketAddr},
@@ -39,8 +29,8 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::{
-    reload::{Loaded, Watched},
-    service::Service,
+    call::{Recorder, Service},
+    sources::{Loaded, files::Watched, xds},
 };
 use crate::{
     rules::Report,
@@ -58,7 +48,7 @@ struct App {
     service: Arc<Service>,
     health: health::Health,
     controllers: adaptive::Controllers,
-    last_load: Mutex<Option<reload::Attempt>>,
+    last_load: Mutex<Option<sources::Attempt>>,
     metrics: PrometheusHandle,
 }
 
@@ -101,7 +91,7 @@ impl Server {
                 Store::Memory(Memory::new(settings.max_keys))
             }
         };
-        let recorder = record::Recorder::new(events);
+        let recorder = Recorder::new(events);
         let service = Arc::new(Service {
             rules: None.into(),
             store,
@@ -117,7 +107,7 @@ impl Server {
             metrics,
         });
         if let Some((files, loaded)) = files {
-            loaded.map(|loaded| reload::apply(&app, loaded));
+            loaded.map(|loaded| sources::apply(&app, loaded));
             tokio::spawn(files.watch(app.clone(), hangup));
         } else if let RuleSource::Xds(xds) = settings.rules {
             tokio::spawn(xds::follow(app.clone(), *xds, settings.options));
@@ -219,7 +209,7 @@ async fn chores(app: Arc<App>) {
             app.service.store.sweep();
         }
         if every(round, Duration::from_mins(5)) {
-            app.service.recorder.insight.start_period();
+            app.service.recorder.recent.start_period();
         }
         if every(round, Duration::from_hours(1)) {
             app.service.recorder.series.drop_idle();

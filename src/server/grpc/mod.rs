@@ -1,5 +1,10 @@
 //! The gRPC listener: connections, their age, and the routing of methods.
 
+mod authority;
+pub mod dial;
+mod direct;
+mod health_and_reflection;
+
 use std::{
     os::unix::fs::FileTypeExt,
     pin::Pin,
@@ -25,7 +30,8 @@ use tokio_util::{
 use tonic::service::Routes;
 use tonic_health::server::HealthReporter;
 
-use super::{authority::AnyAuthority, others, service::Service, unary};
+use self::authority::AnyAuthority;
+use super::call::Service;
 use crate::{
     settings::{Grpc, GrpcAddress},
     telemetry::log::Throttle,
@@ -80,7 +86,12 @@ impl Server {
         settings: Grpc,
         stop: CancellationToken,
     ) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self { service, others: others::routes(health)?, settings, stop }))
+        Ok(Arc::new(Self {
+            service,
+            others: health_and_reflection::routes(health)?,
+            settings,
+            stop,
+        }))
     }
 
     /// Returns once `stop` is cancelled and every connection has closed.
@@ -175,10 +186,14 @@ impl Server {
                 });
                 for (request, respond) in std::iter::once(first).chain(more).take(CALLS_AT_ONCE) {
                     taken += 1;
-                    if request.uri().path() == unary::PATH {
-                        calls.push(unary::call(&self.service, request, respond));
+                    if request.uri().path() == direct::PATH {
+                        calls.push(direct::call(&self.service, request, respond));
                     } else {
-                        tokio::spawn(others::call(self.others.clone(), request, respond));
+                        tokio::spawn(health_and_reflection::call(
+                            self.others.clone(),
+                            request,
+                            respond,
+                        ));
                     }
                 }
             }

@@ -1,10 +1,10 @@
 //! What the end user sees: headers, and a refusal's body.
 
-use super::wire::{HeaderValue, RateLimitResponse};
 use crate::{
     algorithm::SECOND,
     limiter::{Decision, Reading},
     rules::{Headers, Response},
+    server::wire::{HeaderValue, RateLimitResponse},
     settings::Behaviour,
 };
 

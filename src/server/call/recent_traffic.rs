@@ -29,13 +29,13 @@ pub struct Unmatched {
     pub seen: Instant,
 }
 
-pub struct Insight {
+pub struct RecentTraffic {
     /// This period's keys, then the last one's.
     refused: Mutex<[MostRefused; 2]>,
     unmatched: Mutex<HashMap<u64, Unmatched>>,
 }
 
-impl Default for Insight {
+impl Default for RecentTraffic {
     fn default() -> Self {
         Self {
             refused: Mutex::new([(); 2].map(|()| MostRefused::new(KEYS_TRACKED))),
@@ -44,7 +44,7 @@ impl Default for Insight {
     }
 }
 
-impl Insight {
+impl RecentTraffic {
     pub fn refused(&self, identity: u128, show: impl FnOnce() -> (String, String)) {
         self.refused.lock()[0].add(identity, show);
     }
@@ -102,16 +102,16 @@ mod tests {
 
     #[test]
     fn a_heavy_key_stands_out_from_a_flood_of_others() {
-        let insight = Insight::default();
+        let recent = RecentTraffic::default();
         for n in 1..=100_000 {
             let key = if n % 20 == 0 { 0 } else { n };
-            insight.refused(key, || ("d".into(), key.to_string()));
-            insight.unmatched(&n.to_string(), &[]);
+            recent.refused(key, || ("d".into(), key.to_string()));
+            recent.unmatched(&n.to_string(), &[]);
         }
-        let top = &insight.most_refused()[0];
+        let top = &recent.most_refused()[0];
         assert_eq!(top.descriptor, "0");
         assert!((4600..=5000).contains(&top.refused), "{}", top.refused);
-        assert!(insight.refused.lock()[0].top(usize::MAX).len() <= KEYS_TRACKED);
-        assert_eq!(insight.recent_unmatched().len(), SHAPES);
+        assert!(recent.refused.lock()[0].top(usize::MAX).len() <= KEYS_TRACKED);
+        assert_eq!(recent.recent_unmatched().len(), SHAPES);
     }
 }

@@ -8,10 +8,9 @@ use prost_types::{Any, Struct, value::Kind};
 use serde_json::{Value, json};
 use tokio::{sync::mpsc, task::spawn_blocking, time::sleep};
 
-use super::{
+use crate::server::{
     App,
-    dial::dial,
-    reload,
+    grpc::dial::dial,
     wire::protos::{
         envoy::{
             config::core::v3::Node,
@@ -90,7 +89,7 @@ impl Client {
             let (app, options) = (self.app.clone(), self.options);
             let load = move || {
                 let sources: Result<Vec<_>, _> = response.resources.iter().map(source).collect();
-                reload::apply(&app, sources.and_then(|sources| reload::build(&sources, options)))
+                super::apply(&app, sources.and_then(|sources| super::build(&sources, options)))
             };
             let error = spawn_blocking(load).await?.err();
             match error {

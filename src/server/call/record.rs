@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use metrics::{Counter, Histogram, counter, histogram};
 use serde_json::json;
 
-use super::{insight::Insight, service::Decided};
+use super::{decided::Decided, recent_traffic::RecentTraffic};
 use crate::{
     limiter::{Reading, Status},
     rules::{Descriptor, Domain, Rule, Rules, printable},
@@ -20,7 +20,7 @@ use crate::{
 
 pub struct Recorder {
     pub series: Registry,
-    pub insight: Insight,
+    pub recent: RecentTraffic,
     pub events: Option<Events>,
     requests: Counter,
     errors: Counter,
@@ -41,7 +41,7 @@ impl Recorder {
             .increment(0);
         Self {
             series: Registry::default(),
-            insight: Insight::default(),
+            recent: RecentTraffic::default(),
             events,
             requests: counter!("ratelimit_service_total_requests", &method),
             errors: counter!("ratelimit_service_should_rate_limit_error", "err_type" => "service_error"),
@@ -89,7 +89,7 @@ impl Recorder {
                 Some(_) => {}
                 None => {
                     self.unmatched[usize::from(resolved.domain.is_some())].increment(1);
-                    self.insight.unmatched(&request.domain, &descriptor.entries);
+                    self.recent.unmatched(&request.domain, &descriptor.entries);
                 }
             }
         }
@@ -139,7 +139,7 @@ impl Recorder {
         let Decided { rules, request, decision, .. } = decided;
         let domain = || printable(&request.domain);
         if reading.refused {
-            self.insight
+            self.recent
                 .refused(status.demand.identity, || (domain(), rules.show(&descriptor.entries)));
         }
         let Some(events) = &self.events else { return };

@@ -1,5 +1,11 @@
 //! The way of one call, whichever protocol brought it.
 
+mod decided;
+mod headers;
+pub mod recent_traffic;
+mod record;
+mod respond;
+
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -10,14 +16,12 @@ use http::HeaderMap;
 use opentelemetry::{KeyValue, trace::Span};
 use tonic::Status;
 
-use super::{
-    record::Recorder,
-    respond::respond,
-    wire::{RateLimitRequest, RateLimitResponse},
-};
+pub use self::record::Recorder;
+use self::{decided::Decided, respond::respond};
+use super::wire::{RateLimitRequest, RateLimitResponse};
 use crate::{
-    limiter::{Call, Decision, Plan},
-    rules::{Request, Resolved, Rules, printable},
+    limiter::{Call, Plan},
+    rules::{Request, Rules, printable},
     settings::Behaviour,
     store::{self, Store},
     telemetry::trace::Tracer,
@@ -87,15 +91,6 @@ impl Service {
         }
         Ok(response)
     }
-}
-
-/// All that is known of a call once it has been decided.
-#[derive(Clone, Copy)]
-pub struct Decided<'a, 'r, 'd> {
-    pub rules: &'a Rules,
-    pub request: &'a Request,
-    pub resolved: &'a Resolved<'r>,
-    pub decision: &'a Decision<'d>,
 }
 
 fn grpc_timeout(text: &[u8]) -> Option<Duration> {

@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 
 use serde_json::{Value, json};
 
-use super::{App, insight::Unmatched};
 use crate::{
     rules::{Rule, printable},
+    server::{App, call::recent_traffic::Unmatched},
     telemetry::series::Count,
 };
 
@@ -45,7 +45,7 @@ pub fn snapshot(app: &App, values: bool) -> Value {
         })
         .into()
     };
-    let insight = &app.service.recorder.insight;
+    let recent = &app.service.recorder.recent;
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "trouble": app.health.trouble(&app.service),
@@ -56,7 +56,7 @@ pub fn snapshot(app: &App, values: bool) -> Value {
         "controllers": app.controllers.statuses(),
         "rule_count": rule_count,
         "rules": listed.into_iter().map(rule).collect::<Value>(),
-        "most_refused": values.then(|| insight.most_refused()),
-        "unmatched": values.then(|| insight.recent_unmatched().into_iter().filter_map::<Value, _>(unmatched).collect::<Value>()),
+        "most_refused": values.then(|| recent.most_refused()),
+        "unmatched": values.then(|| recent.recent_unmatched().into_iter().filter_map::<Value, _>(unmatched).collect::<Value>()),
     })
 }

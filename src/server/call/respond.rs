@@ -2,17 +2,14 @@
 
 use prost_types::{Struct, Value, value::Kind};
 
-use super::{
-    headers,
-    service::Decided,
-    wire::{
-        RateLimitResponse,
-        rate_limit_response::{Code, DescriptorStatus, RateLimit},
-    },
-};
+use super::{decided::Decided, headers};
 use crate::{
     limiter::Status,
     rules::{Descriptor, Entry},
+    server::wire::{
+        RateLimitResponse,
+        rate_limit_response::{Code, DescriptorStatus, RateLimit},
+    },
     settings::Behaviour,
 };
 

@@ -15,7 +15,8 @@ use tonic_health::{
 };
 use tower::ServiceExt;
 
-use super::{unary::next_data, wire};
+use super::direct::next_data;
+use crate::server::wire;
 
 pub fn routes(health: HealthReporter) -> Result<Routes> {
     let reflection = || {

@@ -10,8 +10,8 @@ use prost::Message;
 use tokio::sync::Semaphore;
 use tonic::Status;
 
-use super::{
-    service::Service,
+use crate::server::{
+    call::Service,
     wire::{self, MOST_BYTES, RateLimitRequest, RateLimitResponse},
 };
 

@@ -1,5 +1,7 @@
 //! The routes of the admin port, and who may use them.
 
+mod status;
+
 use std::{fmt::Write, net::IpAddr, sync::Arc, time::Duration};
 
 use axum::{
@@ -16,7 +18,6 @@ use subtle::ConstantTimeEq;
 use super::{
     App,
     http::{MOST_JSON_BYTES, aside, failure, parse},
-    status,
 };
 use crate::{
     limiter::{Call, Plan, Reading},
