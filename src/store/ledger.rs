@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::{
-    parts::{self, Indexes},
+    all_or_nothing::{self, Indexes},
     request::{Item, Outcome, Source},
 };
 use crate::algorithm::{Cell, Check, Numbering, Verdict, Verdicts, settle};
@@ -41,7 +41,7 @@ impl Ledger {
 
     /// Decides the whole request that the ledger was opened for.
     pub fn decide(&mut self, items: &[Item], source: Source) -> Outcome {
-        let parts = parts::split(items, |_| ());
+        let parts = all_or_nothing::split(items, |_| ());
         let mut verdicts;
         if parts.len() == 1 {
             verdicts = settle(items, &self.places, &mut self.cells);
@@ -55,10 +55,10 @@ impl Ledger {
                 }
             }
         }
-        let (refused, back) = parts::conclude(items, &verdicts);
+        let (refused, back) = all_or_nothing::conclude(items, &verdicts);
         for i in back {
             self.cells[self.places[i]].add(&items[i].check.shape, -verdicts[i].charged);
-            parts::uncharge(&mut verdicts[i]);
+            all_or_nothing::uncharge(&mut verdicts[i]);
         }
         Outcome { verdicts, refused, source }
     }
@@ -116,7 +116,10 @@ mod tests {
         };
         let items: Vec<Item> = (0..descriptors * 16).map(item).collect();
         let looks = cell::Cell::new(0);
-        assert_eq!(parts::split(&items, |item| Watched(item.group, &looks)).len(), descriptors);
+        assert_eq!(
+            all_or_nothing::split(&items, |item| Watched(item.group, &looks)).len(),
+            descriptors
+        );
         let checks: Vec<_> = items.iter().map(|item| Watched(&item.check, &looks)).collect();
         let mut ledger = Ledger::open(&checks, |_| Cell::open(&[], &shape, 0.0));
         let verdicts = settle(&checks, &ledger.places, &mut ledger.cells);

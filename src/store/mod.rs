@@ -3,11 +3,11 @@
 //! With Redis, `replica` decides, `redis` carries its work, and `shared` joins the two. Neither of
 //! the first two imports the other: they meet in `work` and `shard`.
 
+mod all_or_nothing;
 mod clock;
 pub mod key;
 mod ledger;
 mod memory;
-mod parts;
 pub mod redis;
 mod replica;
 mod request;

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     algorithm::{Verdict, Verdicts},
     store::{
-        parts::{self, Indexes},
+        all_or_nothing::{self, Indexes},
         request::{Item, Outcome, Source},
         shard::Shard,
         work::{Fate, Task, Work},
@@ -86,7 +86,7 @@ impl Replica {
             (turn.layout.place(check.key, &check.shape), handling.leased.then_some(check.key))
         };
         let (mut parts, mut awaited) = (SmallVec::<[Part; 1]>::new(), 0);
-        for indexes in parts::split(items, place) {
+        for indexes in all_or_nothing::split(items, place) {
             let shard = turn.shard_of(&items[indexes[0]].check);
             let (outlook, budget) = (shard.outlook(), budget.min(shard.timeout));
             let stage = if let [index] = *indexes
@@ -190,7 +190,11 @@ impl Replica {
         if let [Part { shard, stage: Stage::Decided(verdicts), .. }] = parts {
             shard.count_timely_call();
             let (verdicts, source) = (std::mem::take(verdicts), Source::Redis);
-            return Outcome { refused: parts::conclude(items, &verdicts).0, verdicts, source };
+            return Outcome {
+                refused: all_or_nothing::conclude(items, &verdicts).0,
+                verdicts,
+                source,
+            };
         }
         let mut verdicts = Verdicts::from_elem(Verdict::default(), items.len());
         let mut source = Source::None;
@@ -217,7 +221,7 @@ impl Replica {
         // The keys stay locked until all is noted, so that no reply can come between.
         let local = (source == Source::Fallback)
             .then(|| Local::decide(self, items, parts, &mut verdicts, turn.now));
-        let (refused, back) = parts::conclude(items, &verdicts);
+        let (refused, back) = all_or_nothing::conclude(items, &verdicts);
         let answer = Answer { verdicts: &verdicts, refused, back: &back };
         if let Some(local) = local {
             local.note(parts, answer, turn);
@@ -226,7 +230,7 @@ impl Replica {
             self.give_back(items, parts, answer, turn);
         }
         for index in back {
-            parts::uncharge(&mut verdicts[index]);
+            all_or_nothing::uncharge(&mut verdicts[index]);
         }
         Outcome { verdicts, refused, source }
     }

@@ -14,8 +14,8 @@ use super::{
 use crate::{
     algorithm::{Cell, Check, Op, Verdict, pools},
     store::{
+        all_or_nothing::Indexes,
         ledger::Ledger,
-        parts::Indexes,
         request::{Item, OnFailure},
         table::Locked,
         units::{Hits, LocalTime, RedisTime, Replicas},
