@@ -6,22 +6,17 @@ mod call;
 pub mod grpc;
 mod health;
 mod http;
+mod listen;
 mod sources;
 pub mod wire;
 
-use std::{
-    net::{Ipv6Addr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use axum::serve::ListenerExt;
 use metrics_exporter_prometheus::PrometheusHandle;
 use parking_lot::Mutex;
-use socket2::{Domain, Socket, Type};
 use tokio::{
-    net::TcpListener,
     signal::unix::{SignalKind, signal},
     task::spawn_blocking,
     time::{sleep, timeout},
@@ -117,7 +112,7 @@ impl Server {
 
         let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
         let serve = |address, purpose, routes: axum::Router| {
-            let listener = bind(address, purpose)?;
+            let listener = listen::bind(address, purpose)?;
             let address = listener.local_addr()?;
             let server =
                 axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), routes);
@@ -170,31 +165,6 @@ impl Server {
         spawn_blocking(finish).await?;
         Ok(())
     }
-}
-
-fn bind(address: SocketAddr, purpose: &str) -> Result<TcpListener> {
-    let listen = |address: SocketAddr| {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
-        socket.set_nonblocking(true)?;
-        socket.set_reuse_address(true)?;
-        // Inherited by each connection, so that one whose peer has vanished is closed.
-        socket.set_keepalive(true)?;
-        socket.bind(&address.into())?;
-        // A whole fleet of Envoys may reconnect at once.
-        socket.listen(4096)?;
-        TcpListener::from_std(socket.into())
-    };
-    // As in Go, 0.0.0.0 includes IPv6 where the machine has it.
-    let both = address
-        .ip()
-        .is_unspecified()
-        .then(|| listen((Ipv6Addr::UNSPECIFIED, address.port()).into()).ok());
-    both.flatten()
-        .map_or_else(|| listen(address), Ok)
-        .with_context(|| format!("cannot listen for {purpose} on {address}"))
 }
 
 async fn chores(app: Arc<App>) {

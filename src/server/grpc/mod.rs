@@ -3,6 +3,7 @@
 mod authority;
 pub mod dial;
 mod direct;
+mod frames;
 mod health_and_reflection;
 
 use std::{
@@ -30,7 +31,7 @@ use tokio_util::{
 use tonic::service::Routes;
 use tonic_health::server::HealthReporter;
 
-use self::authority::AnyAuthority;
+use self::frames::Frames;
 use super::call::Service;
 use crate::{
     settings::{Grpc, GrpcAddress},
@@ -53,7 +54,7 @@ impl Socket {
     pub fn bind(address: &GrpcAddress) -> Result<(Self, String)> {
         match address {
             GrpcAddress::Tcp(address) => {
-                let listener = super::bind(*address, "gRPC")?;
+                let listener = super::listen::bind(*address, "gRPC")?;
                 let address = listener.local_addr()?.to_string();
                 Ok((Self::Tcp(listener), address))
             }
@@ -149,7 +150,7 @@ impl Server {
             .data_frame_budget(16 << 20)
             // Tracing headers such as `baggage` come from end users.
             .max_header_list_size(256 << 10)
-            .handshake::<_, Bytes>(AnyAuthority::new(stream));
+            .handshake::<_, Bytes>(Frames::new(stream));
         let handshake = self.stop.run_until_cancelled(timeout(HANDSHAKE_WITHIN, handshake));
         let Some(Ok(Ok(mut connection))) = handshake.await else { return };
 

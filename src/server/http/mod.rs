@@ -1,6 +1,8 @@
 //! The routes of the HTTP port.
 
-use std::{collections::BTreeMap, sync::Arc};
+mod metrics;
+
+use std::sync::Arc;
 
 use axum::{
     Router,
@@ -10,16 +12,12 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use metrics::gauge;
 use tonic::Status;
 
+use self::metrics::metrics;
 use super::{
     App,
     wire::{self, rate_limit_response::Code},
-};
-use crate::{
-    store::redis::ShardStatus,
-    telemetry::metrics::{label, write_family},
 };
 
 /// JSON is built into a tree many times its size, and does not come through Envoy.
@@ -81,59 +79,4 @@ async fn json(
 pub async fn aside<R: IntoResponse>(build: impl FnOnce() -> R + Send + 'static) -> Response {
     let built = tokio::task::spawn_blocking(|| build().into_response()).await;
     built.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())
-}
-
-async fn metrics(State(app): State<Arc<App>>) -> Response {
-    aside(move || {
-        let store = &app.service.store;
-        gauge!("weir_local_keys").set(store.keys() as f64);
-        gauge!("weir_replicas").set(store.shared().map_or(1, |shared| shared.replicas()));
-        gauge!("weir_unsettled_keys")
-            .set(store.shared().map_or(0, |shared| shared.unsettled_keys()) as f64);
-        let mut text = app.metrics.render();
-        app.service.recorder.series.write_metrics(&mut text);
-
-        let shards = store.shared().map(|shared| shared.shards()).unwrap_or_default();
-        write_family(
-            &mut text,
-            ["weir_breaker_open", "gauge", "1 while a shard's keys are decided locally."],
-            by_shard(&shards, |shard| (!shard.up).into()),
-        );
-        write_family(
-            &mut text,
-            ["weir_redis_slow", "gauge", "1 while a shard replies too late for its callers."],
-            by_shard(&shards, |shard| shard.slow.into()),
-        );
-        write_family(
-            &mut text,
-            [
-                "weir_redis_evicted_keys_total",
-                "counter",
-                "Keys that a shard has evicted, ours or not.",
-            ],
-            by_shard(&shards, |shard| shard.evicted),
-        );
-        let factors = app
-            .controllers
-            .statuses()
-            .into_iter()
-            .map(|status| (label("controller", &status.name), status.factor));
-        write_family(
-            &mut text,
-            ["weir_adaptive_factor", "gauge", "What a controller multiplies its limits by."],
-            factors,
-        );
-        ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
-    })
-    .await
-}
-
-/// One sample for each address, which the main Redis and the one for seconds may share.
-fn by_shard(shards: &[ShardStatus], value: fn(&ShardStatus) -> u64) -> BTreeMap<String, u64> {
-    let mut samples = BTreeMap::new();
-    for shard in shards {
-        let sample = samples.entry(label("shard", &shard.address)).or_default();
-        *sample = value(shard).max(*sample);
-    }
-    samples
 }

@@ -1,0 +1,68 @@
+//! The text of `/metrics`.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use axum::{extract::State, http::header::CONTENT_TYPE, response::Response};
+use metrics::gauge;
+
+use super::aside;
+use crate::{
+    server::App,
+    store::redis::ShardStatus,
+    telemetry::metrics::{label, write_family},
+};
+
+pub(super) async fn metrics(State(app): State<Arc<App>>) -> Response {
+    aside(move || {
+        let store = &app.service.store;
+        gauge!("weir_local_keys").set(store.keys() as f64);
+        gauge!("weir_replicas").set(store.shared().map_or(1, |shared| shared.replicas()));
+        gauge!("weir_unsettled_keys")
+            .set(store.shared().map_or(0, |shared| shared.unsettled_keys()) as f64);
+        let mut text = app.metrics.render();
+        app.service.recorder.series.write_metrics(&mut text);
+
+        let shards = store.shared().map(|shared| shared.shards()).unwrap_or_default();
+        write_family(
+            &mut text,
+            ["weir_breaker_open", "gauge", "1 while a shard's keys are decided locally."],
+            by_shard(&shards, |shard| (!shard.up).into()),
+        );
+        write_family(
+            &mut text,
+            ["weir_redis_slow", "gauge", "1 while a shard replies too late for its callers."],
+            by_shard(&shards, |shard| shard.slow.into()),
+        );
+        write_family(
+            &mut text,
+            [
+                "weir_redis_evicted_keys_total",
+                "counter",
+                "Keys that a shard has evicted, ours or not.",
+            ],
+            by_shard(&shards, |shard| shard.evicted),
+        );
+        let factors = app
+            .controllers
+            .statuses()
+            .into_iter()
+            .map(|status| (label("controller", &status.name), status.factor));
+        write_family(
+            &mut text,
+            ["weir_adaptive_factor", "gauge", "What a controller multiplies its limits by."],
+            factors,
+        );
+        ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+    })
+    .await
+}
+
+/// One sample for each address, which the main Redis and the one for seconds may share.
+fn by_shard(shards: &[ShardStatus], value: fn(&ShardStatus) -> u64) -> BTreeMap<String, u64> {
+    let mut samples = BTreeMap::new();
+    for shard in shards {
+        let sample = samples.entry(label("shard", &shard.address)).or_default();
+        *sample = value(shard).max(*sample);
+    }
+    samples
+}
