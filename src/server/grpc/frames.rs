@@ -17,6 +17,8 @@ const FRAME_HEAD: usize = 9;
 const MOST_PAYLOAD: usize = 16_384;
 /// A longer header block is passed on as it is, for h2 to refuse.
 const MOST_BLOCK: usize = 256 << 10;
+/// So is one in more frames. Each read looks at all of them again.
+const MOST_FRAGMENTS: usize = 32;
 const READ_SIZE: usize = 16 << 10;
 
 const HEADERS: u8 = 1;
@@ -79,7 +81,8 @@ fn header_frames(bytes: &[u8]) -> Option<(usize, SmallVec<[&[u8]; 1]>)> {
         let (length, kind, flags) = frame_head(&bytes[size..])?;
         let (start, first) = (size + FRAME_HEAD, size == 0);
         size = start + length;
-        if size > MOST_BLOCK || !(first || kind == CONTINUATION) {
+        let too_large = size > MOST_BLOCK || fragments.len() == MOST_FRAGMENTS;
+        if too_large || !(first || kind == CONTINUATION) {
             return Some((size, SmallVec::new()));
         }
         let payload = bytes.get(start..size)?;
@@ -192,6 +195,14 @@ mod tests {
             (whole(b"\x40\x0A:authority\x03a|b"), whole(b"\x40\x0A:authority\x03aaa")),
             // `a|b`, Huffman coded.
             (whole(b"\x41\x83\x1F\xFC\x8F"), whole(b"\x41\x03aaa")),
+            // The name is that of the newest table entry, then of the one before the newest.
+            (
+                [whole(b"\x41\x01a"), whole(b"\x0F\x2F\x03a|b\x44\x01/"), whole(b"\x7F\0\x03a|c")]
+                    .concat(),
+                [whole(b"\x41\x01a"), whole(b"\x0F\x2F\x03aaa\x44\x01/"), whole(b"\x7F\0\x03aaa")]
+                    .concat(),
+            ),
+            (whole(b"\x44\x01/\x7E\x03a|b"), whole(b"\x44\x01/\x7E\x03a|b")),
             (in_two.concat(), whole(b"\x83\x41\x03aaa\x86")),
         ] {
             for step in [1, 7, 4096] {
