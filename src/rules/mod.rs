@@ -151,6 +151,17 @@ impl Rule {
 
 /// The longest value that is shown whole.
 const MOST_SHOWN: usize = 128;
+const MOST_OF_A_DESCRIPTOR: usize = 2048;
+
+/// Keeps the first so many bytes. A hash tells apart texts that differ only after those.
+pub fn cut(mut text: String, most: usize) -> String {
+    if text.len() > most {
+        let hash = short_hash(text.as_bytes());
+        text.truncate(text.floor_char_boundary(most));
+        text.extend(["...", &hash]);
+    }
+    text
+}
 
 fn short_hash(value: &[u8]) -> String {
     format!("#{}", &blake3::hash(value).to_hex()[..8])
@@ -218,6 +229,6 @@ impl Rules {
         let show = |Entry { key, value }: &Entry| {
             format!("{}={}", printable(key), self.show_value(key, value))
         };
-        entries.iter().map(show).collect::<Vec<_>>().join(",")
+        cut(entries.iter().map(show).collect::<Vec<_>>().join(","), MOST_OF_A_DESCRIPTOR)
     }
 }

@@ -5,12 +5,17 @@ use std::borrow::Cow;
 use jiff::tz::TimeZone;
 use smallvec::SmallVec;
 
-use super::{Descriptor, Domain, Entry, Override, Request, Rule, Rules, printable, tree::Counted};
+use super::{
+    Descriptor, Domain, Entry, Override, Request, Rule, Rules, cut, printable, tree::Counted,
+};
 use crate::{
     limiter::{Algorithm, Calendar, Demand, Limit, Policy, Unit},
     store::key::Digest,
     telemetry::series::Name,
 };
+
+/// The levels of a series' name beyond so many bytes are replaced by their hash.
+const MOST_OF_A_NAME: usize = 512;
 
 pub struct Resolved<'r> {
     /// `None` if the request's domain is unknown.
@@ -105,10 +110,17 @@ impl Rules {
             }
             _ => (printable(key), (!value.is_empty()).then(|| self.show_value(key, value))),
         };
-        Name {
-            domain: domain.name.clone(),
-            levels: entries.iter().enumerate().map(level).collect(),
+        let mut levels: Vec<_> = entries.iter().enumerate().map(level).collect();
+        let mut length = 0;
+        let overflows = |(key, value): &(String, Option<String>)| {
+            length += key.len() + value.as_ref().map_or(0, String::len) + 2;
+            length > MOST_OF_A_NAME
+        };
+        if let Some(first) = levels.iter().position(overflows) {
+            let rest = Name { domain: domain.name.clone(), levels: levels.split_off(first) };
+            levels.push((cut(rest.path(), 0), None));
         }
+        Name { domain: domain.name.clone(), levels }
     }
 }
 

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::{decided::Decided, recent_traffic::RecentTraffic};
 use crate::{
     limiter::{Reading, Status},
-    rules::{Descriptor, Domain, Rule, Rules, printable},
+    rules::{Descriptor, Domain, Rule, Rules, cut, printable},
     settings::Behaviour,
     store::Source,
     telemetry::{
@@ -17,6 +17,9 @@ use crate::{
         series::{Count, Name, Registry, Series},
     },
 };
+
+/// A cause may quote a caller.
+const MOST_OF_A_CAUSE: usize = 512;
 
 pub struct Recorder {
     pub series: Registry,
@@ -62,7 +65,10 @@ impl Recorder {
     pub fn failed(&self, status: &tonic::Status) {
         self.errors.increment(1);
         if self.error_lines.allows() {
-            tracing::warn!(cause = status.message(), "answered a call with an error");
+            tracing::warn!(
+                cause = cut(status.message().into(), MOST_OF_A_CAUSE),
+                "answered a call with an error"
+            );
         }
     }
 

@@ -13,6 +13,9 @@ use crate::{
     settings::Behaviour,
 };
 
+/// Of a larger request the metadata leaves out the copy, which takes many times its size to build.
+const MOST_ECHOED: usize = 128 << 10;
+
 pub fn respond(decided: Decided, behaviour: &Behaviour) -> RateLimitResponse {
     let refused = decided.decision.refused && !behaviour.shadow;
     let mut response = RateLimitResponse {
@@ -87,12 +90,12 @@ fn metadata(Decided { rules, request, resolved, decision }: Decided) -> Struct {
             merge(&mut merged, own);
         }
     }
+    let entries = request.descriptors.iter().flat_map(|descriptor| &descriptor.entries);
+    let size: usize = entries.map(|entry| entry.key.len() + entry.value.len() + 16).sum();
+    let descriptors = || request.descriptors.iter().map(descriptor).collect::<Vec<_>>().into();
     object([
-        ("domain", Some(request.domain.clone().into())),
-        (
-            "descriptors",
-            Some(request.descriptors.iter().map(descriptor).collect::<Vec<_>>().into()),
-        ),
+        ("domain", (request.domain.len() <= MOST_ECHOED).then(|| request.domain.clone().into())),
+        ("descriptors", (size <= MOST_ECHOED).then(descriptors)),
         ("hitsAddend", (request.hits > 0).then(|| request.hits.into())),
         ("metadata", (!merged.fields.is_empty()).then(|| Kind::StructValue(merged).into())),
     ])
