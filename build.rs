@@ -1,9 +1,15 @@
 //! Compiles `proto/` with protox, so that building needs no `protoc`.
 
-use std::{env, error::Error, fs, path::PathBuf};
+use std::{
+    env,
+    error::Error,
+    fs,
+    path::{Path, PathBuf},
+};
 
 use prost::Message;
 use prost_types::{FileDescriptorSet, field_descriptor_proto::Type};
+use tonic_prost_build::manual;
 
 const RLS: &str = "envoy/service/ratelimit/v3/rls.proto";
 const ADS: &str = "envoy/service/discovery/v3/ads.proto";
@@ -21,6 +27,22 @@ fn main() -> Result<(), Box<dyn Error>> {
         .bytes(".envoy")
         .include_file("protos.rs")
         .compile_fds(files)?;
+    write_raw_server(&out.join("raw"))
+}
+
+/// The server's side of the service, with its messages left as bytes.
+fn write_raw_server(folder: &Path) -> Result<(), Box<dyn Error>> {
+    let method = manual::Method::builder()
+        .name("should_rate_limit")
+        .route_name("ShouldRateLimit")
+        .input_type("::bytes::Bytes")
+        .output_type("::bytes::Bytes")
+        .codec_path("crate::server::grpc::codec::Raw");
+    let service =
+        manual::Service::builder().package("envoy.service.ratelimit.v3").name("RateLimitService");
+    fs::create_dir_all(folder)?;
+    let builder = manual::Builder::new().build_client(false).build_transport(false).out_dir(folder);
+    builder.compile(&[service.method(method.build()).build()]);
     Ok(())
 }
 
