@@ -113,7 +113,7 @@ impl Generator {
         let mut outgoing = Vec::new();
         frame(&mut outgoing, SETTINGS, 0, 0, &[]);
         frame(&mut outgoing, WINDOW_UPDATE, 0, 0, &[&(i32::MAX - 65_535).to_be_bytes()]);
-        Self {
+        let mut generator = Self {
             socket,
             headers,
             next_stream: 1,
@@ -121,7 +121,10 @@ impl Generator {
             outgoing,
             incoming: vec![0; 1 << 18],
             filled: 0,
-        }
+        };
+        // A server may hang up on a client that is slow to send its settings.
+        generator.write();
+        generator
     }
 
     /// Makes `calls` calls. `message` writes the request with the given number.

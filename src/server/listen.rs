@@ -1,10 +1,76 @@
-//! Opening a port.
+//! Opening a port, and taking in its connections.
 
-use std::net::{Ipv6Addr, SocketAddr};
+use std::{
+    io,
+    net::{Ipv6Addr, SocketAddr},
+    time::Duration,
+};
 
 use anyhow::{Context, Result};
+use rustix::{
+    io::Errno,
+    process::{Resource, Rlimit, getrlimit, setrlimit},
+};
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    time::sleep,
+};
+use tokio_util::task::TaskTracker;
+
+use super::bounds::{Bounds, Charge};
+use crate::telemetry::log::Throttle;
+
+/// Open files that clients cannot take: for Redis, rule files and the like.
+const OWN_FILES: u64 = 256;
+const PAUSE_AFTER_AN_ERROR: Duration = Duration::from_millis(10);
+
+/// Raises the open-file limit as far as it goes, and returns how many connections that allows.
+pub fn most_connections() -> usize {
+    let hard = getrlimit(Resource::Nofile).maximum;
+    if let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard }) {
+        tracing::warn!(%cause, "cannot raise the open-file limit");
+    }
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    (files - OWN_FILES.min(files / 2)).try_into().unwrap_or(usize::MAX)
+}
+
+pub async fn next_tcp(listener: &TcpListener) -> io::Result<TcpStream> {
+    let (stream, _) = listener.accept().await?;
+    _ = stream.set_nodelay(true);
+    Ok(stream)
+}
+
+/// Gives each connection that `next` accepts a task in `tasks`, until the server stops.
+pub async fn accept<Stream, Next, Serving>(
+    bounds: &Bounds,
+    tasks: &TaskTracker,
+    next: impl Fn() -> Next,
+    serve: impl Fn(Stream, Charge) -> Serving,
+) where
+    Next: Future<Output = io::Result<Stream>>,
+    Serving: Future<Output = ()> + Send + 'static,
+{
+    static WARNINGS: Throttle = Throttle::new(1);
+    while let Some(accepted) = bounds.stop.run_until_cancelled(next()).await {
+        match accepted {
+            Ok(stream) => {
+                bounds.clients.admit(|charge| tasks.spawn(serve(stream, charge)).abort_handle())
+            }
+            // The client has left already.
+            Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(cause) => {
+                if WARNINGS.allows() {
+                    tracing::warn!(%cause, "cannot accept a connection");
+                }
+                if Errno::from_io_error(&cause) == Some(Errno::MFILE) {
+                    bounds.clients.shed_one("the open-file limit; raise it");
+                }
+                sleep(PAUSE_AFTER_AN_ERROR).await;
+            }
+        }
+    }
+}
 
 pub fn bind(address: SocketAddr, purpose: &str) -> Result<TcpListener> {
     let listen = |address: SocketAddr| {

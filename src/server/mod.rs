@@ -2,6 +2,7 @@
 
 mod adaptive;
 pub mod admin;
+mod bounds;
 mod call;
 pub mod grpc;
 mod health;
@@ -13,7 +14,6 @@ pub mod wire;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use axum::serve::ListenerExt;
 use metrics_exporter_prometheus::PrometheusHandle;
 use parking_lot::Mutex;
 use tokio::{
@@ -21,9 +21,10 @@ use tokio::{
     task::spawn_blocking,
     time::{sleep, timeout},
 };
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_util::task::TaskTracker;
 
 use self::{
+    bounds::{Bounds, Clients},
     call::{Recorder, Service},
     sources::{Loaded, files::Watched, xds},
 };
@@ -74,6 +75,7 @@ impl Server {
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let hangup = signal(SignalKind::hangup())?;
         let metrics = telemetry::metrics::install()?;
+        let clients = Clients::new(settings.client_memory, listen::most_connections());
         let events =
             settings.events.map(|(path, sample)| Events::start(&path, sample)).transpose()?;
         let tracer = spawn_blocking(|| settings.tracing.map(Tracer::start).transpose()).await??;
@@ -93,6 +95,7 @@ impl Server {
             behaviour: settings.behaviour,
             recorder,
             tracer,
+            bounds: Bounds::new(clients),
         });
         let app = Arc::new(App {
             service: service.clone(),
@@ -110,25 +113,18 @@ impl Server {
         app.health.publish(&service).await;
         tokio::spawn(chores(app.clone()));
 
-        let (stop, listeners) = (CancellationToken::new(), TaskTracker::new());
-        let serve = |address, purpose, routes: axum::Router| {
+        let listeners = TaskTracker::new();
+        let serve = |address, purpose, routes| {
             let listener = listen::bind(address, purpose)?;
             let address = listener.local_addr()?;
-            let server =
-                axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), routes);
-            listeners
-                .spawn(server.with_graceful_shutdown(stop.clone().cancelled_owned()).into_future());
+            listeners.spawn(http::serve(listener, routes, service.clone(), listeners.clone()));
             anyhow::Ok(address)
         };
         // Health comes last: once it answers, everything does.
         let (socket, grpc) = grpc::Socket::bind(&settings.grpc.address)?;
-        let server = grpc::Server::new(
-            service.clone(),
-            app.health.reporter.clone(),
-            settings.grpc,
-            stop.clone(),
-        )?;
-        listeners.spawn(server.run(socket));
+        let server =
+            grpc::Server::new(service.clone(), app.health.reporter.clone(), settings.grpc)?;
+        listeners.spawn(server.run(socket, listeners.clone()));
         if let Some((address, path)) = settings.prometheus {
             serve(address, "PROMETHEUS_ADDR", http::metrics_only(app.clone(), path))?;
         }
@@ -147,7 +143,7 @@ impl Server {
         app.health.drain();
         app.health.publish(&service).await;
         sleep(drain_time).await;
-        stop.cancel();
+        service.bounds.stop.cancel();
         listeners.close();
         tokio::select! {
             finished = timeout(FINISH_WITHIN, listeners.wait()) => if finished.is_err() {
@@ -174,6 +170,7 @@ async fn chores(app: Arc<App>) {
     for round in 1.. {
         sleep(CHORE_PERIOD).await;
         app.metrics.run_upkeep();
+        app.service.bounds.clients.tick();
         app.health.publish(&app.service).await;
         if every(round, Duration::from_secs(1)) {
             app.service.store.sweep();

@@ -64,6 +64,11 @@ pub struct Flags {
     #[arg(value_parser = value_parser!(u32).range(100..))]
     pub max_keys: u32,
 
+    /// The most MiB that the connections of all ports hold together, at about 20 connections a MiB
+    #[arg(long, env = "WEIR_CLIENT_MEMORY", value_name = "MIB", default_value_t = 128)]
+    #[arg(value_parser = value_parser!(u16).range(8..))]
+    pub client_memory: u16,
+
     /// How long to go on serving after SIGTERM, with health failing
     #[arg(long, env = "WEIR_DRAIN_TIME", value_name = "DURATION", default_value = "1s")]
     #[arg(value_parser = duration)]

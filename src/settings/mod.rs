@@ -42,6 +42,8 @@ pub struct Settings {
     pub options: Options,
     pub store: Option<SharedSettings>,
     pub max_keys: usize,
+    /// In bytes.
+    pub client_memory: usize,
     pub drain_time: Duration,
     pub behaviour: Behaviour,
     pub health: Health,
@@ -136,6 +138,7 @@ impl Settings {
             options: options(env)?,
             store: redis::read(&flags, env)?,
             max_keys: flags.max_keys as usize,
+            client_memory: usize::from(flags.client_memory) << 20,
             drain_time: flags.drain_time,
             behaviour: behaviour(env)?,
             health,

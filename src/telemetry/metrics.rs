@@ -7,7 +7,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 const BUCKETS: [f64; 14] =
     [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0];
 
-const COUNTERS: [(&str, &str); 10] = [
+const COUNTERS: [(&str, &str); 11] = [
     ("ratelimit_service_total_requests", "Calls received."),
     ("ratelimit_service_should_rate_limit_error", "Calls answered with an error."),
     ("ratelimit_service_config_load_success", "Times that rules loaded."),
@@ -17,12 +17,15 @@ const COUNTERS: [(&str, &str); 10] = [
     ("weir_redis_commands_total", "Script runs sent to Redis."),
     ("weir_redis_errors_total", "Failures of Redis, by cause."),
     ("weir_events_dropped_total", "Sampled events that were not written."),
+    ("weir_connections_shed_total", "Connections closed for lack of memory or open files."),
     ("weir_adaptive_changes_total", "Changes of a controller's factor."),
 ];
-const GAUGES: [(&str, &str); 5] = [
+const GAUGES: [(&str, &str); 7] = [
     ("weir_replicas", "What limits are divided by during an outage."),
     ("weir_local_keys", "Keys held in this process."),
     ("weir_unsettled_keys", "Keys with hits that Redis has yet to be told of."),
+    ("weir_client_bytes", "What the connections of all ports hold."),
+    ("weir_calls_waiting", "Calls that wait their turn for memory."),
     ("weir_rules", "Rules in force."),
     ("weir_rules_stale", "1 if the latest rules were refused."),
 ];

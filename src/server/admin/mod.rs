@@ -5,9 +5,9 @@ mod status;
 use std::{fmt::Write, net::IpAddr, sync::Arc, time::Duration};
 
 use axum::{
-    Json, Router,
-    body::Bytes,
-    extract::{DefaultBodyLimit, State},
+    Extension, Json, Router,
+    body::Body,
+    extract::State,
     http::{HeaderMap, StatusCode, header, uri::Authority},
     response::{Html, IntoResponse, Response},
     routing::{get, post},
@@ -17,11 +17,13 @@ use subtle::ConstantTimeEq;
 
 use super::{
     App,
-    http::{MOST_JSON_BYTES, aside, failure, parse},
+    bounds::Charge,
+    http::{aside, body, failure},
+    wire::{self, Counts},
 };
 use crate::{
     limiter::{Call, Plan, Reading},
-    rules::{Request, Rules, printable},
+    rules::{Entry, Request, Rules, printable},
     store::{self, Source},
 };
 
@@ -43,7 +45,6 @@ pub(super) fn routes(app: Arc<App>, token: Option<String>, on_loopback: bool) ->
         .route("/api/status", get(snapshot))
         .route("/api/usage", post(usage))
         .route("/api/reset", post(reset))
-        .layer(DefaultBodyLimit::max(MOST_JSON_BYTES))
         .with_state(Arc::new(Admin { app, token, on_loopback }))
 }
 
@@ -151,22 +152,26 @@ pub struct LimitUsage {
 
 async fn usage(
     State(admin): State<Arc<Admin>>,
+    Extension(charge): Extension<Arc<Charge>>,
     headers: HeaderMap,
-    body: Bytes,
+    body: Body,
 ) -> Result<Json<Usage>, Refusal> {
     admin.check_sight(&headers)?;
-    let (rules, request) = read(&admin.app, &body)?;
+    let mut charge = charge.another(0);
+    let (rules, request) = read(&admin.app, body, &mut charge).await?;
     Ok(Json(peek(&admin.app, &rules, &request).await))
 }
 
 /// Answers with the usage that was forgotten.
 async fn reset(
     State(admin): State<Arc<Admin>>,
+    Extension(charge): Extension<Arc<Charge>>,
     headers: HeaderMap,
-    body: Bytes,
+    body: Body,
 ) -> Result<Json<Usage>, Refusal> {
     admin.check_token(&headers)?;
-    let (rules, request) = read(&admin.app, &body)?;
+    let mut charge = charge.another(0);
+    let (rules, request) = read(&admin.app, body, &mut charge).await?;
     let before = peek(&admin.app, &rules, &request).await;
     if before.source == Source::Fallback.name() || !forget(&admin.app, &rules, &request).await {
         return Err((StatusCode::SERVICE_UNAVAILABLE, "Redis did not answer; try again\n".into()));
@@ -181,11 +186,15 @@ async fn reset(
     Ok(Json(before))
 }
 
-fn read(app: &App, body: &[u8]) -> Result<(Arc<Rules>, Request), Refusal> {
-    Ok((
-        app.service.rules().map_err(failure)?,
-        parse(body).and_then(Request::try_from).map_err(failure)?,
-    ))
+async fn read(
+    app: &App,
+    body: Body,
+    charge: &mut Charge,
+) -> Result<(Arc<Rules>, Request), Refusal> {
+    let message = body::read(body, charge, &app.service.bounds).await.map_err(failure)?;
+    // The request is kept, decoded, while each of its descriptors is looked up.
+    charge.add(Counts::of(&message).map_err(failure)?.entries * size_of::<Entry>());
+    Ok((app.service.rules().map_err(failure)?, wire::decode(message).map_err(failure)?))
 }
 
 /// Takes each descriptor alone, so that none replaces another's limit.

@@ -12,16 +12,20 @@ use std::{
 };
 
 use arc_swap::ArcSwapOption;
+use bytes::Bytes;
 use http::HeaderMap;
 use opentelemetry::{KeyValue, trace::Span};
 use tonic::Status;
 
 pub use self::record::Recorder;
 use self::{decided::Decided, respond::respond};
-use super::wire::{RateLimitRequest, RateLimitResponse};
+use super::{
+    bounds::Bounds,
+    wire::{self, Counts, RateLimitResponse},
+};
 use crate::{
     limiter::{Call, Plan},
-    rules::{Request, Rules, printable},
+    rules::{Rules, printable},
     settings::Behaviour,
     store::{self, Store},
     telemetry::trace::Tracer,
@@ -34,6 +38,13 @@ pub struct Service {
     pub behaviour: Behaviour,
     pub recorder: Recorder,
     pub tracer: Option<Tracer>,
+    pub bounds: Bounds,
+}
+
+pub struct Answer {
+    pub response: RateLimitResponse,
+    /// How long a leaky bucket holds it back. That is left to the caller, who keeps less meanwhile.
+    pub hold: Duration,
 }
 
 impl Service {
@@ -41,32 +52,36 @@ impl Service {
         self.rules.load_full().ok_or_else(|| Status::unavailable("no rules have loaded yet"))
     }
 
-    /// Takes a request that could not be read too, so that it is counted.
-    pub async fn answer(
-        &self,
-        request: Result<RateLimitRequest, Status>,
-        headers: &HeaderMap,
-    ) -> Result<RateLimitResponse, Status> {
+    /// Counts and logs a call that could not be read.
+    pub fn refuse(&self, status: &Status) {
+        self.recorder.received();
+        self.recorder.failed(status);
+    }
+
+    /// `message` is a RateLimitRequest, as protobuf.
+    pub async fn answer(&self, message: Bytes, headers: &HeaderMap) -> Result<Answer, Status> {
         let started = Instant::now();
         let mut span = self.tracer.as_ref().map(|tracer| Box::new(tracer.span(headers)));
         self.recorder.received();
-        let (rules, request) = match request
-            .and_then(Request::try_from)
-            .and_then(|request| Ok((self.rules()?, request)))
-        {
-            Ok(ready) => ready,
-            Err(status) => {
-                self.recorder.failed(&status);
-                span.iter_mut().for_each(|span| {
-                    span.set_status(opentelemetry::trace::Status::error(
-                        status.message().to_owned(),
-                    ))
-                });
-                return Err(status);
+        let mut failed = |status: &Status| {
+            self.recorder.failed(status);
+            if let Some(span) = &mut span {
+                span.set_status(opentelemetry::trace::Status::error(status.message().to_owned()));
             }
         };
+        let deadline = headers.get("grpc-timeout").and_then(|text| grpc_timeout(text.as_bytes()));
+        let (turns, bytes) =
+            self.bounds.for_deciding(Counts::of(&message).inspect_err(&mut failed)?);
+        let (_turn, timeout) = match turns.take_now(bytes) {
+            Some(turn) => (turn, deadline),
+            None => {
+                let turn = Box::pin(turns.take(bytes)).await;
+                (turn, deadline.map(|deadline| deadline.saturating_sub(started.elapsed())))
+            }
+        };
+        let request = wire::decode(message).inspect_err(&mut failed)?;
+        let rules = self.rules().inspect_err(&mut failed)?;
 
-        let timeout = headers.get("grpc-timeout").and_then(|text| grpc_timeout(text.as_bytes()));
         let call = Call::new(store::now(), timeout, self.behaviour.all_quotas);
         let spare = call.patience.unwrap_or(Duration::MAX);
         let resolved = rules.resolve(&request);
@@ -86,10 +101,15 @@ impl Service {
                 KeyValue::new("weir.source", decision.source.name()),
             ]);
         }
-        if !decision.delay.is_zero() && !self.behaviour.shadow {
-            Box::pin(tokio::time::sleep(decision.delay.min(spare.saturating_sub(took)))).await;
-        }
-        Ok(response)
+        let hold = if self.behaviour.shadow { Duration::ZERO } else { decision.delay };
+        Ok(Answer { response, hold: hold.min(spare.saturating_sub(took)) })
+    }
+}
+
+/// Waits out an answer's hold.
+pub async fn hold(time: Duration) {
+    if !time.is_zero() {
+        Box::pin(tokio::time::sleep(time)).await;
     }
 }
 

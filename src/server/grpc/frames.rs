@@ -1,8 +1,14 @@
-//! Stands between a socket and h2, and has the `:authority` of each header block mended.
+//! Stands between a socket and h2. It passes on whole frames, has the `:authority` of each header
+//! block mended, and bounds how much is read at once and how long a frame may take to arrive.
 
 use std::{
     io,
+    mem::MaybeUninit,
     pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU8, Ordering::Relaxed},
+    },
     task::{Context, Poll, ready},
 };
 
@@ -11,6 +17,7 @@ use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::authority::Mender;
+use crate::server::bounds::{Charge, Deadline};
 
 const PREFACE: usize = 24;
 const FRAME_HEAD: usize = 9;
@@ -34,28 +41,56 @@ pub struct Frames<Io> {
     /// How many bytes may pass from the front of the buffer, counting those yet to arrive.
     cleared: usize,
     mender: Mender,
+    /// Whether h2 waits for the first frame, or for the rest of a block that was passed on as it is.
+    more_is_due: bool,
+    /// Runs while that is so, or part of a frame or a header block is here.
+    unfinished: Deadline,
+    reads: Reads,
+    /// For the largest header block so far, by which the buffers here and in h2 have grown.
+    charge: Charge,
+}
+
+/// How often the socket may still be read. h2 reads for as long as there are bytes, and a few bytes
+/// make a stream. So the connection allows more only once it has charged and started those it has.
+#[derive(Clone, Default)]
+pub struct Reads(Arc<AtomicU8>);
+
+impl Reads {
+    pub fn allow_more(&self) {
+        self.0.store(4, Relaxed);
+    }
 }
 
 impl<Io> Frames<Io> {
-    pub fn new(io: Io) -> Self {
-        Self { io, buffer: BytesMut::new(), cleared: PREFACE, mender: Mender::default() }
+    pub fn new(io: Io, reads: Reads, charge: Charge) -> Self {
+        let (buffer, mender, unfinished) = Default::default();
+        Self { io, buffer, cleared: PREFACE, mender, more_is_due: true, unfinished, reads, charge }
     }
 
-    /// Clears frames up to the first header block that has not wholly arrived.
+    /// Clears frames up to the first that has not wholly arrived, or whose header block has not.
     fn clear(&mut self) {
         while let Some(rest) = self.buffer.get(self.cleared..)
-            && let Some((length, kind, _)) = frame_head(rest)
+            && let Some((length, kind, flags)) = frame_head(rest)
         {
-            if kind != HEADERS {
-                self.cleared += FRAME_HEAD + length;
-                continue;
+            if rest.len() < FRAME_HEAD + length && length <= MOST_PAYLOAD {
+                return;
             }
-            let Some((size, fragments)) = header_frames(rest) else { return };
-            let mended = match &fragments[..] {
-                [block] => self.mender.mend(block),
-                fragments => self.mender.mend(&fragments.concat()),
+            if kind == HEADERS {
+                self.charge.raise_to(3 * rest.len().saturating_sub(2 * READ_SIZE));
+            }
+            let (size, mended) = match header_block(rest) {
+                Block::Whole { size, fragments } => match &fragments[..] {
+                    [block] => (size, self.mender.mend(block)),
+                    fragments => (size, self.mender.mend(&fragments.concat())),
+                },
+                Block::Unfinished => return,
+                Block::None => {
+                    self.more_is_due =
+                        matches!(kind, HEADERS | CONTINUATION) && flags & END_HEADERS == 0;
+                    self.cleared += FRAME_HEAD + length;
+                    continue;
+                }
             };
-            drop(fragments);
             let Some(frames) = mended.map(|block| reframe(rest, &block)) else {
                 self.cleared += size;
                 continue;
@@ -74,30 +109,41 @@ fn frame_head(bytes: &[u8]) -> Option<(usize, u8, u8)> {
     Some((u32::from_be_bytes([0, a, b, c]) as usize, kind, flags))
 }
 
-/// The size of the frames of one header block, and its fragments: none if it is malformed.
-fn header_frames(bytes: &[u8]) -> Option<(usize, SmallVec<[&[u8]; 1]>)> {
+enum Block<'a> {
+    /// `size` is that of its frames.
+    Whole {
+        size: usize,
+        fragments: SmallVec<[&'a [u8]; 1]>,
+    },
+    Unfinished,
+    /// Another kind of frame, or a block that is left for h2 to refuse.
+    None,
+}
+
+/// The header block that starts `bytes`.
+fn header_block(bytes: &[u8]) -> Block<'_> {
     let (mut size, mut fragments) = (0, SmallVec::new());
-    loop {
-        let (length, kind, flags) = frame_head(&bytes[size..])?;
+    while let Some((length, kind, flags)) = frame_head(&bytes[size..]) {
         let (start, first) = (size + FRAME_HEAD, size == 0);
         size = start + length;
-        let too_large = size > MOST_BLOCK || fragments.len() == MOST_FRAGMENTS;
-        if too_large || !(first || kind == CONTINUATION) {
-            return Some((size, SmallVec::new()));
+        let too_large =
+            length > MOST_PAYLOAD || size > MOST_BLOCK || fragments.len() == MOST_FRAGMENTS;
+        if too_large || kind != if first { HEADERS } else { CONTINUATION } {
+            return Block::None;
         }
-        let payload = bytes.get(start..size)?;
+        let Some(payload) = bytes.get(start..size) else { break };
         let (padded, priority) = (first && flags & PADDED != 0, first && flags & PRIORITY != 0);
         let padding = payload.first().filter(|_| padded).map_or(0, |&count| usize::from(count));
-        match payload
-            .get(usize::from(padded) + 5 * usize::from(priority)..length.saturating_sub(padding))
-        {
-            Some(fragment) => fragments.push(fragment),
-            None => return Some((size, SmallVec::new())),
-        }
+        let skipped = usize::from(padded) + 5 * usize::from(priority);
+        let Some(fragment) = payload.get(skipped..length.saturating_sub(padding)) else {
+            return Block::None;
+        };
+        fragments.push(fragment);
         if flags & END_HEADERS != 0 {
-            return Some((size, fragments));
+            return Block::Whole { size, fragments };
         }
     }
+    Block::Unfinished
 }
 
 /// Frames `block` for the stream of the HEADERS frame that starts `original`.
@@ -115,6 +161,22 @@ fn reframe(original: &[u8], block: &[u8]) -> Vec<u8> {
     frames
 }
 
+impl<Io: AsyncRead + Unpin> Frames<Io> {
+    fn poll_fill(&mut self, cx: &mut Context) -> Poll<io::Result<usize>> {
+        let Some(reads) = self.reads.0.load(Relaxed).checked_sub(1) else {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        };
+        // On the stack, since most polls find nothing and most reads are short.
+        let mut room = [MaybeUninit::uninit(); READ_SIZE];
+        let mut read = ReadBuf::uninit(&mut room);
+        ready!(Pin::new(&mut self.io).poll_read(cx, &mut read))?;
+        self.buffer.extend_from_slice(read.filled());
+        self.reads.0.store(reads, Relaxed);
+        Poll::Ready(Ok(read.filled().len()))
+    }
+}
+
 impl<Io: AsyncRead + Unpin> AsyncRead for Frames<Io> {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -123,13 +185,19 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Frames<Io> {
     ) -> Poll<io::Result<()>> {
         let this = &mut *self;
         while this.cleared == 0 || this.buffer.is_empty() {
-            this.buffer.reserve(READ_SIZE);
-            if ready!(tokio_util::io::poll_read_buf(Pin::new(&mut this.io), cx, &mut this.buffer))?
-                == 0
-            {
-                return Poll::Ready(Ok(()));
+            match this.poll_fill(cx)? {
+                Poll::Ready(0) => return Poll::Ready(Ok(())),
+                Poll::Ready(_) => this.clear(),
+                Poll::Pending if this.buffer.is_empty() && !this.more_is_due => {
+                    // An idle connection keeps no buffer.
+                    this.buffer = BytesMut::new();
+                    return Poll::Pending;
+                }
+                Poll::Pending => return this.unfinished.poll(cx),
             }
-            this.clear();
+        }
+        if !this.more_is_due {
+            this.unfinished.stop();
         }
         let count = this.cleared.min(this.buffer.len()).min(out.remaining());
         out.put_slice(&this.buffer[..count]);
@@ -162,6 +230,7 @@ mod tests {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
     use super::*;
+    use crate::server::bounds::Clients;
 
     fn frame(kind: u8, flags: u8, payload: &[u8]) -> Vec<u8> {
         [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags, 0, 0, 0, 1], payload].concat()
@@ -171,9 +240,21 @@ mod tests {
     async fn adapted(frames: &[u8], step: usize) -> Vec<u8> {
         let (mut client, server) = tokio::io::duplex(step);
         let (sent, mut read) = ([&[0; PREFACE], frames].concat(), Vec::new());
-        let mut adapter = Frames::new(server);
-        let send = async move { client.write_all(&sent).await.unwrap() };
-        tokio::join!(send, adapter.read_to_end(&mut read)).1.unwrap();
+        let (reads, mut charge) = (Reads::default(), None);
+        Clients::new(1 << 20, 1).admit(|own| {
+            charge = Some(own);
+            tokio::spawn(async {}).abort_handle()
+        });
+        let mut adapter = Frames::new(server, reads.clone(), charge.unwrap());
+        {
+            let mut read_all = std::pin::pin!(adapter.read_to_end(&mut read));
+            let read_all = std::future::poll_fn(|cx| {
+                reads.allow_more();
+                read_all.as_mut().poll(cx)
+            });
+            let send = async move { client.write_all(&sent).await.unwrap() };
+            tokio::join!(send, read_all).1.unwrap();
+        }
         read.split_off(PREFACE)
     }
 

@@ -1,22 +1,37 @@
-//! The gRPC methods that tonic serves: health and reflection.
+//! The gRPC methods for health and reflection, which tonic's own services answer.
 
-use std::future::poll_fn;
+use std::{future::pending, sync::Arc};
 
 use anyhow::Result;
 use bytes::Bytes;
-use h2::{RecvStream, server::SendResponse};
-use http::{Request, Response};
+use h2::RecvStream;
+use http::Request;
 use http_body::Frame;
-use http_body_util::{BodyExt, StreamBody};
-use tonic::service::Routes;
+use http_body_util::StreamBody;
+use tokio::sync::mpsc;
+use tonic::{
+    Status,
+    codec::CompressionEncoding::{Deflate, Gzip},
+    service::Routes,
+};
 use tonic_health::{
     pb::health_server::HealthServer,
     server::{HealthReporter, HealthService},
 };
 use tower::ServiceExt;
 
-use super::direct::next_data;
-use crate::server::wire;
+use super::{Respond, response};
+use crate::server::{
+    bounds::{Bounds, Charge, PATIENCE},
+    call::Service,
+    wire,
+};
+
+/// Their requests hold a name.
+const MOST_BYTES: usize = 4096;
+/// tonic's buffers and tasks for a call.
+const BYTES_OF_A_CALL: usize = 24 << 10;
+const MOST_FRAMES_UNREAD: usize = 256;
 
 pub fn routes(health: HealthReporter) -> Result<Routes> {
     let reflection = || {
@@ -24,42 +39,70 @@ pub fn routes(health: HealthReporter) -> Result<Routes> {
             .register_encoded_file_descriptor_set(wire::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = Routes::new(HealthServer::new(HealthService::from_health_reporter(health)))
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?);
+    // These servers have the same methods, but no trait in common.
+    macro_rules! bounded {
+        ($server:expr) => {
+            $server
+                .max_decoding_message_size(MOST_BYTES)
+                .accept_compressed(Gzip)
+                .accept_compressed(Deflate)
+        };
+    }
+    let routes =
+        Routes::new(bounded!(HealthServer::new(HealthService::from_health_reporter(health))))
+            .add_service(bounded!(reflection().build_v1()?))
+            .add_service(bounded!(reflection().build_v1alpha()?));
     Ok(routes.prepare())
 }
 
-/// Returns early, with `None`, if the caller has gone.
 pub async fn call(
     routes: Routes,
+    service: Arc<Service>,
     request: Request<RecvStream>,
-    mut respond: SendResponse<Bytes>,
-) -> Option<()> {
-    let request = request.map(|body| {
-        StreamBody::new(futures_util::stream::unfold(body, async |mut body| {
-            Some((next_data(&mut body).await.transpose()?.map(Frame::data), body))
-        }))
-    });
-    let Ok(response) = routes.oneshot(request).await;
-    let (head, mut body) = response.into_parts();
-    let failed = head.headers.contains_key("grpc-status");
-    let mut stream =
-        respond.send_response(Response::from_parts(head, ()), failed).ok().filter(|_| !failed)?;
-    loop {
-        let frame = tokio::select! {
-            frame = body.frame() => frame?.ok()?,
-            _ = poll_fn(|cx| stream.poll_reset(cx)) => return None,
-        };
-        let data = match frame.into_data() {
-            Ok(data) => data,
-            Err(frame) => return stream.send_trailers(frame.into_trailers().ok()?).ok(),
-        };
-        // h2 would buffer without end for a caller that does not read.
-        stream.reserve_capacity(1);
-        while stream.capacity() == 0 {
-            poll_fn(|cx| stream.poll_capacity(cx)).await?.ok()?;
+    respond: Respond,
+    mut charge: Charge,
+) {
+    charge.add(BYTES_OF_A_CALL);
+    let (head, stream) = request.into_parts();
+    let (frames, mut unread) = mpsc::channel(MOST_FRAMES_UNREAD);
+    let body = StreamBody::new(futures_util::stream::poll_fn(move |cx| unread.poll_recv(cx)));
+    let answer = async {
+        let Ok(response) = routes.oneshot(Request::from_parts(head, body)).await;
+        response::send(response, respond, &charge, Some(&service.bounds.stop)).await;
+    };
+    let mut received = charge.another(0);
+    let receive = async {
+        if let Err(status) = receive(stream, &frames, &mut received, &service.bounds).await {
+            _ = frames.send(Err(status)).await;
         }
-        stream.send_data(data, false).ok()?;
+        drop(frames);
+        pending().await
+    };
+    tokio::select! {
+        () = answer => {}
+        () = receive => {}
+    }
+}
+
+/// Copies each frame as it comes, since it would keep its connection's whole buffer alive. The client
+/// is given no more window, so this ends at 64 KiB.
+async fn receive(
+    mut stream: RecvStream,
+    frames: &mpsc::Sender<Result<Frame<Bytes>, Status>>,
+    charge: &mut Charge,
+    bounds: &Bounds,
+) -> Result<(), Status> {
+    let copy = async {
+        while let Some(data) = stream.data().await {
+            let data = data.map_err(|error| Status::cancelled(error.to_string()))?;
+            charge.add(data.len());
+            let queued = frames.try_send(Ok(Frame::data(Bytes::copy_from_slice(&data))));
+            queued.map_err(|_| Status::resource_exhausted("too many requests at once"))?;
+        }
+        Ok(())
+    };
+    tokio::select! {
+        copied = copy => copied,
+        () = bounds.deadline(PATIENCE) => Err(Status::deadline_exceeded("the request did not end in time")),
     }
 }

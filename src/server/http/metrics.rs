@@ -19,6 +19,8 @@ pub(super) async fn metrics(State(app): State<Arc<App>>) -> Response {
         gauge!("weir_replicas").set(store.shared().map_or(1, |shared| shared.replicas()));
         gauge!("weir_unsettled_keys")
             .set(store.shared().map_or(0, |shared| shared.unsettled_keys()) as f64);
+        gauge!("weir_client_bytes").set(app.service.bounds.clients.bytes() as f64);
+        gauge!("weir_calls_waiting").set(app.service.bounds.calls_waiting() as f64);
         let mut text = app.metrics.render();
         app.service.recorder.series.write_metrics(&mut text);
 

@@ -1,34 +1,36 @@
 //! The routes of the HTTP port.
 
+pub mod body;
+mod connection;
 mod metrics;
 
 use std::sync::Arc;
 
 use axum::{
-    Router,
-    body::Bytes,
-    extract::{DefaultBodyLimit, State},
+    Extension, Router,
+    body::Body,
+    extract::State,
     http::{HeaderMap, StatusCode, Uri, header::CONTENT_TYPE},
     response::{IntoResponse, Response},
     routing::{get, post},
 };
+use tokio::sync::Semaphore;
 use tonic::Status;
 
+pub use self::connection::serve;
 use self::metrics::metrics;
 use super::{
     App,
+    bounds::Charge,
+    call::{self, Answer},
     wire::{self, rate_limit_response::Code},
 };
-
-/// JSON is built into a tree many times its size, and does not come through Envoy.
-pub const MOST_JSON_BYTES: usize = 4 << 20;
 
 pub fn routes(app: Arc<App>) -> Router {
     Router::new()
         .route("/healthcheck", get(health))
         .route("/json", post(json))
         .route("/metrics", get(metrics))
-        .layer(DefaultBodyLimit::max(MOST_JSON_BYTES))
         .with_state(app)
 }
 
@@ -48,35 +50,47 @@ async fn health(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
         .map_or((StatusCode::OK, "OK"), |why| (StatusCode::SERVICE_UNAVAILABLE, why))
 }
 
-pub fn parse(body: &[u8]) -> Result<wire::RateLimitRequest, Status> {
-    wire::request_from_json(body)
-        .map_err(|error| Status::invalid_argument(format!("not a RateLimitRequest: {error}")))
-}
-
 pub fn failure(status: Status) -> (StatusCode, String) {
-    let unavailable = status.code() == tonic::Code::Unavailable;
-    let code = if unavailable { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::BAD_REQUEST };
+    let code = match status.code() {
+        tonic::Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        tonic::Code::ResourceExhausted => StatusCode::PAYLOAD_TOO_LARGE,
+        tonic::Code::DeadlineExceeded => StatusCode::REQUEST_TIMEOUT,
+        tonic::Code::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+        _ => StatusCode::BAD_REQUEST,
+    };
     (code, format!("{}\n", status.message()))
 }
 
 async fn json(
     State(app): State<Arc<App>>,
+    Extension(charge): Extension<Arc<Charge>>,
     headers: HeaderMap,
-    body: Bytes,
+    body: Body,
 ) -> Result<Response, (StatusCode, String)> {
-    let response = app.service.answer(parse(&body), &headers).await.map_err(failure)?;
-    let code = if response.overall_code() == Code::OverLimit {
-        StatusCode::TOO_MANY_REQUESTS
-    } else {
-        StatusCode::OK
+    let (service, mut charge) = (&app.service, charge.another(0));
+    let message = body::read(body, &mut charge, &service.bounds).await;
+    let message = message.inspect_err(|status| service.refuse(status)).map_err(failure)?;
+    let Answer { response, hold } = service.answer(message, &headers).await.map_err(failure)?;
+    let code = match response.overall_code() {
+        Code::OverLimit => StatusCode::TOO_MANY_REQUESTS,
+        _ => StatusCode::OK,
     };
     let text = wire::to_json("RateLimitResponse", &response);
     let text = text.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+    drop(response);
+    charge.add(text.len());
+    call::hold(hold).await;
     Ok((code, [(CONTENT_TYPE, "application/json")], text).into_response())
 }
 
 /// Builds a response on another thread: with many rules, it takes longer than a call may wait.
 pub async fn aside<R: IntoResponse>(build: impl FnOnce() -> R + Send + 'static) -> Response {
-    let built = tokio::task::spawn_blocking(|| build().into_response()).await;
+    static AT_ONCE: Semaphore = Semaphore::const_new(2);
+    let turn = AT_ONCE.acquire().await;
+    let built = tokio::task::spawn_blocking(move || {
+        let _turn = turn;
+        build().into_response()
+    });
+    let built = built.await;
     built.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())
 }

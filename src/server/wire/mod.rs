@@ -9,7 +9,7 @@ use prost::{
 };
 use tonic::Status;
 
-pub use self::json::{request_from_json, to_json};
+pub use self::json::{JsonCounter, from_json, to_json};
 pub use self::protos::envoy::{
     config::core::v3::HeaderValue,
     extensions::common::ratelimit::v3::{RateLimitDescriptor, rate_limit_descriptor},
@@ -33,18 +33,52 @@ pub const MOST_BYTES: usize = 64 << 20;
 const MOST_DESCRIPTORS: usize = 1024;
 const MOST_ENTRIES: usize = 64;
 
-fn too_many(what: &str, most: usize) -> Status {
-    Status::invalid_argument(format!("too many {what}: the most is {most}"))
+fn at_most(count: usize, most: usize, what: &str) -> Result<(), Status> {
+    match count <= most {
+        true => Ok(()),
+        false => Err(Status::invalid_argument(format!("too many {what}: the most is {most}"))),
+    }
 }
 
-pub fn decode(message: Bytes) -> Result<RateLimitRequest, Status> {
-    // Two bytes can decode to a hundred, so a large message is counted before it is built.
-    if message.len() > 64 << 10 {
-        let descriptors = fields(&message, 2).take(MOST_DESCRIPTORS + 1);
-        check_counts(descriptors.map(|descriptor| fields(descriptor, 1).count()))?;
+/// The size of a request, known before it is built: two bytes can decode to a hundred.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Counts {
+    pub descriptors: usize,
+    /// Of all descriptors together.
+    pub entries: usize,
+}
+
+impl Counts {
+    pub fn of(message: &[u8]) -> Result<Self, Status> {
+        let mut counts = Self::default();
+        for descriptor in fields(message, 2) {
+            counts.add_descriptor()?;
+            for (number, _) in (1..).zip(fields(descriptor, 1)) {
+                counts.add_entry(number)?;
+            }
+        }
+        Ok(counts)
     }
-    let invalid = |error| Status::invalid_argument(format!("not a RateLimitRequest: {error}"));
-    RateLimitRequest::decode(message).map_err(invalid)
+
+    fn add_descriptor(&mut self) -> Result<(), Status> {
+        self.descriptors += 1;
+        at_most(self.descriptors, MOST_DESCRIPTORS, "descriptors in the request")
+    }
+
+    /// `number` counts from 1 in each descriptor.
+    fn add_entry(&mut self, number: usize) -> Result<(), Status> {
+        self.entries += 1;
+        at_most(number, MOST_ENTRIES, "entries in a descriptor")
+    }
+}
+
+/// The message must have been counted.
+pub fn decode(message: Bytes) -> Result<Request, Status> {
+    RateLimitRequest::decode(message).map_err(not_a_request)?.try_into()
+}
+
+fn not_a_request(cause: impl std::fmt::Display) -> Status {
+    Status::invalid_argument(format!("not a RateLimitRequest: {cause}"))
 }
 
 /// The messages in field `number`, as far as they are well formed.
@@ -61,18 +95,6 @@ fn fields(mut message: &[u8], number: u32) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// Takes the number of entries in each descriptor.
-fn check_counts(descriptors: impl Iterator<Item = usize>) -> Result<(), Status> {
-    for (index, entries) in descriptors.enumerate() {
-        if index == MOST_DESCRIPTORS {
-            return Err(too_many("descriptors in the request", MOST_DESCRIPTORS));
-        } else if entries > MOST_ENTRIES {
-            return Err(too_many("entries in a descriptor", MOST_ENTRIES));
-        }
-    }
-    Ok(())
-}
-
 impl TryFrom<RateLimitRequest> for Request {
     type Error = Status;
 
@@ -82,7 +104,6 @@ impl TryFrom<RateLimitRequest> for Request {
         } else if request.descriptors.is_empty() {
             return Err(Status::invalid_argument("the request has no descriptors"));
         }
-        check_counts(request.descriptors.iter().map(|descriptor| descriptor.entries.len()))?;
         let descriptors = request.descriptors.into_iter().map(|descriptor| Descriptor {
             entries: (descriptor.entries.into_iter())
                 .map(|rate_limit_descriptor::Entry { key, value }| Entry { key, value })
