@@ -30,6 +30,8 @@ pub struct Config {
     pub cluster: &'static str,
     /// The route's `rate_limits`.
     pub rate_limits: Value,
+    /// In place of Envoy's own gRPC client and the cluster.
+    pub grpc_service: Option<Value>,
     /// Traces go to this OTLP port.
     pub collector: Option<u16>,
 }
@@ -64,18 +66,25 @@ impl Config {
     /// Limits by the header `x-user`, as the key `user`.
     pub fn by_user(weir: u16) -> Self {
         let rate_limits = json!([{"actions": [{"request_headers": {"header_name": "x-user", "descriptor_key": "user"}}]}]);
-        Self { replicas: vec![weir], cluster: "weir", rate_limits, collector: None }
+        Self {
+            replicas: vec![weir],
+            cluster: "weir",
+            rate_limits,
+            grpc_service: None,
+            collector: None,
+        }
     }
 
     pub fn start(self) -> Envoy {
         let [port, admin, upstream] = [(); 3].map(|()| free_port());
+        let own_client = json!({"envoy_grpc": {"cluster_name": self.cluster}});
         // A failed call becomes a 500, so that no test mistakes it for an admission.
         let filter = json!({"name": "limit", "typed_config": {
             "@type": format!("{TYPES}.filters.http.ratelimit.v3.RateLimit"),
             "domain": "d",
             "timeout": "30s",
             "failure_mode_deny": true,
-            "rate_limit_service": {"transport_api_version": "V3", "grpc_service": {"envoy_grpc": {"cluster_name": self.cluster}}},
+            "rate_limit_service": {"transport_api_version": "V3", "grpc_service": self.grpc_service.unwrap_or(own_client)},
         }});
         let limits = json!({"@type": format!("{TYPES}.filters.http.ratelimit.v3.RateLimitPerRoute"), "rate_limits": self.rate_limits});
         let limited = json!({"match": {"prefix": "/"}, "route": {"cluster": "upstream"}, "typed_per_filter_config": {"limit": limits}});

@@ -3,10 +3,12 @@
 
 pub mod client;
 pub mod envoy;
+pub mod http2;
 pub mod hurried;
 pub mod process;
 pub mod prometheus;
 pub mod proxy;
 pub mod redis;
 pub mod sharding;
+pub mod siege;
 pub mod weir;
