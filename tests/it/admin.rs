@@ -178,6 +178,12 @@ fn a_reader_that_has_stopped_costs_events_and_blocks_no_call() {
     run(tool("mkfifo").arg(&path)).ok();
     let _never_read = fs::File::options().read(true).write(true).open(&path).unwrap();
     let weir = setup.env("WEIR_EVENTS", &path).start();
-    assert_eq!(weir.admitted(5, &vec!["k=v"; 1000].join(" ")), 0);
-    assert!(weir.metric("weir_events_dropped_total", &[]) > 3000.0);
+    let client = weir.within(Duration::from_secs(30));
+    // Too few a second for the throttle to drop any. So only a full pipe and a full queue can.
+    wait_until("events are dropped", || {
+        assert!(!client.passes(&vec!["k=v"; 200].join(" ")));
+        std::thread::sleep(Duration::from_millis(300));
+        weir.metric("weir_events_dropped_total", &[]) > 0.0
+    });
+    assert!(!client.passes("k=v"));
 }

@@ -35,6 +35,23 @@ fn envoy_is_limited_through_three_replicas_on_a_cluster() {
 }
 
 #[test]
+fn envoy_is_limited_through_googles_client_when_it_compresses() {
+    let weir = Weir::start(&yearly("user", 3, ""));
+    for (name, number) in [("deflate", 1), ("gzip", 2)] {
+        let grpc_service = Some(json!({"google_grpc": {
+            "target_uri": format!("127.0.0.1:{}", weir.grpc),
+            "stat_prefix": "weir",
+            "channel_args": {"args": {"grpc.default_compression_algorithm": {"int_value": number}}},
+        }}));
+        let envoy = Config { grpc_service, ..Config::by_user(weir.grpc) }.start();
+        // It compresses only what shrinks by it.
+        for value in ["a".to_owned(), "a".repeat(200), "a".repeat(50_000)] {
+            assert_eq!(envoy.statuses(format!("x-user: {name}{value}")), [200, 200, 200, 429, 429]);
+        }
+    }
+}
+
+#[test]
 fn headers_and_the_body_arrive_once_each() {
     let weir = Weir::start(
         &(domain(&yearly("user", 1, "")) + "response: {headers: x-ratelimit, body: json}"),

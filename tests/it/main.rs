@@ -30,6 +30,7 @@ mod slow_redis;
 mod support;
 mod tls;
 mod traces;
+mod two_paths;
 mod upgrade;
 mod xds;
 
