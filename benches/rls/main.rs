@@ -6,6 +6,7 @@ mod fleet;
 mod generator;
 mod replay;
 mod servers;
+mod siege;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod throughput;
@@ -100,6 +101,8 @@ enum Part {
     Faults,
     /// Memory through ten million keys with Redis frozen
     Memory,
+    /// Memory and latency under hostile clients
+    Siege,
     /// The time to decide the largest requests without Redis
     Large,
     /// The speed of weir simulate
@@ -112,14 +115,17 @@ enum Part {
 
 fn main() {
     use Part::{
-        Distance, Faults, Fleet, Floor, Large, Leases, Memory, Redis, Replay, Rules, Throughput,
+        Distance, Faults, Fleet, Floor, Large, Leases, Memory, Redis, Replay, Rules, Siege,
+        Throughput,
     };
     let mut options = Options::parse();
     let parts = match options.part.take() {
         Some(Floor { port }) => return servers::serve_floor(port),
         Some(part) => vec![part],
         None if options.addr.is_some() => vec![Throughput],
-        None => vec![Fleet, Distance, Throughput, Redis, Leases, Faults, Memory, Large, Replay],
+        None => {
+            vec![Fleet, Distance, Throughput, Redis, Leases, Faults, Memory, Siege, Large, Replay]
+        }
     };
     servers::leave_first_core();
     for part in parts {
@@ -131,6 +137,7 @@ fn main() {
             Leases => faults::leases(),
             Faults => faults::latency(),
             Memory => faults::flood_of_keys(),
+            Siege => siege::all(&options),
             Large => faults::large_requests(),
             Replay => replay::all(),
             Rules | Floor { .. } => print!("{}", servers::rules(&options.algorithm)),

@@ -5,6 +5,7 @@
 mod adaptive;
 mod admin;
 mod advise;
+mod bounds;
 mod certs;
 mod commands;
 mod connections;
