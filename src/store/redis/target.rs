@@ -1,6 +1,6 @@
 //! Where Redis is, and how to log in.
 
-use std::{fmt, path::PathBuf, time::Duration};
+use std::{fmt, net::Ipv6Addr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use percent_encoding::percent_decode_str;
@@ -47,8 +47,10 @@ impl Address {
         let host = host.trim_matches(['[', ']']);
         ensure!(!host.is_empty(), "a host is missing");
         // A host is shown in logs and metrics, so nothing else may pass for one.
-        let fits = |letter: char| letter.is_alphanumeric() || "-._:%".contains(letter);
-        ensure!(host.chars().all(fits), "a host has a character that no name or address has");
+        let (address, zone) = host.split_once('%').unwrap_or((host, ""));
+        let name = if address.parse::<Ipv6Addr>().is_ok() { zone } else { host };
+        let fits = |letter: char| letter.is_alphanumeric() || "-._".contains(letter);
+        ensure!(name.chars().all(fits), "a host has a character that no name or address has");
         Ok(Self::Tcp { host: host.into(), port })
     }
 
@@ -113,6 +115,10 @@ impl Target {
     pub fn parse(url: &str) -> Result<Self> {
         let mut target = Self::default();
         let (url, options) = split_options(url.trim());
+        ensure!(
+            !(url.contains("://") && options.is_some_and(|options| options.contains('@'))),
+            "it is unclear where the login ends; in a URL's password, write a comma as %2C"
+        );
         let (scheme, rest) = url.split_once("://").unwrap_or(("", url));
         let (unix, sentinel);
         (target.tls, unix, sentinel) = match scheme.replacen("valkey", "redis", 1).as_str() {
@@ -272,6 +278,8 @@ mod tests {
             "a:1,password=x,hunter2",
             "a:1;password=hunter2",
             "a,ssl=hunter2",
+            "me:hunter2:1",
+            "redis://hunter2,password=x@host",
         ] {
             let error = Target::parse(url).err().unwrap();
             assert!(!format!("{error:#}").contains("hunter2"));
