@@ -1,7 +1,11 @@
 //! weir, a rate limit service for Envoy.
+// libFuzzer brings its own `main`.
+#![cfg_attr(feature = "fuzz", no_main, allow(dead_code))]
 
 mod algorithm;
 mod cli;
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 mod limiter;
 mod net;
 mod replay;

@@ -1,5 +1,7 @@
 //! From a log to requests in order of time.
 
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod input;
 mod line;
 mod order;

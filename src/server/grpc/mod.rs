@@ -6,6 +6,8 @@ mod connection;
 pub mod dial;
 mod direct;
 mod frames;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod health_and_reflection;
 mod message;
 mod response;

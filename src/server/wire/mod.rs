@@ -1,5 +1,7 @@
 //! The messages of the protocol, as protobuf and as JSON.
 
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod json;
 
 use bytes::Bytes;
