@@ -13,7 +13,7 @@ use std::{
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 use opentelemetry::{KeyValue, trace::Span};
 use tonic::Status;
 
@@ -30,6 +30,8 @@ use crate::{
     store::{self, Store},
     telemetry::trace::Tracer,
 };
+
+static TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 
 pub struct Service {
     /// Empty until the first rules have loaded.
@@ -69,7 +71,7 @@ impl Service {
                 span.set_status(opentelemetry::trace::Status::error(status.message().to_owned()));
             }
         };
-        let deadline = headers.get("grpc-timeout").and_then(|text| grpc_timeout(text.as_bytes()));
+        let deadline = headers.get(&TIMEOUT).and_then(|text| grpc_timeout(text.as_bytes()));
         let (turns, bytes) =
             self.bounds.for_deciding(Counts::of(&message).inspect_err(&mut failed)?);
         let (_turn, timeout) = match turns.take_now(bytes) {

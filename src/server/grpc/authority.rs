@@ -54,6 +54,10 @@ struct Value<'a> {
 impl Mender {
     /// The block with a new authority, if it needs one. Must be shown every block, in order.
     pub fn mend(&mut self, block: &[u8]) -> Option<Vec<u8>> {
+        // Most blocks of a connection only name entries of the tables, by one byte each.
+        if block.iter().all(|byte| (0x80..0xFF).contains(byte)) {
+            return None;
+        }
         let (mut rest, mut first) = (block, None);
         while !rest.is_empty() {
             // h2 refuses a block with a second authority, whatever that holds.

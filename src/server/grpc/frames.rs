@@ -75,18 +75,20 @@ impl<Io> Frames<Io> {
             if rest.len() < FRAME_HEAD + length && length <= MOST_PAYLOAD {
                 return;
             }
-            if kind == HEADERS {
-                self.charge.raise_to(3 * rest.len().saturating_sub(2 * READ_SIZE));
+            if kind != HEADERS {
+                self.more_is_due = kind == CONTINUATION && flags & END_HEADERS == 0;
+                self.cleared += FRAME_HEAD + length;
+                continue;
             }
+            self.charge.raise_to(3 * rest.len().saturating_sub(2 * READ_SIZE));
             let (size, mended) = match header_block(rest) {
                 Block::Whole { size, fragments } => match &fragments[..] {
                     [block] => (size, self.mender.mend(block)),
                     fragments => (size, self.mender.mend(&fragments.concat())),
                 },
                 Block::Unfinished => return,
-                Block::None => {
-                    self.more_is_due =
-                        matches!(kind, HEADERS | CONTINUATION) && flags & END_HEADERS == 0;
+                Block::Bad => {
+                    self.more_is_due = flags & END_HEADERS == 0;
                     self.cleared += FRAME_HEAD + length;
                     continue;
                 }
@@ -116,11 +118,11 @@ enum Block<'a> {
         fragments: SmallVec<[&'a [u8]; 1]>,
     },
     Unfinished,
-    /// Another kind of frame, or a block that is left for h2 to refuse.
-    None,
+    /// Malformed or too large, and left for h2 to refuse.
+    Bad,
 }
 
-/// The header block that starts `bytes`.
+/// The header block whose HEADERS frame starts `bytes`.
 fn header_block(bytes: &[u8]) -> Block<'_> {
     let (mut size, mut fragments) = (0, SmallVec::new());
     while let Some((length, kind, flags)) = frame_head(&bytes[size..]) {
@@ -128,15 +130,15 @@ fn header_block(bytes: &[u8]) -> Block<'_> {
         size = start + length;
         let too_large =
             length > MOST_PAYLOAD || size > MOST_BLOCK || fragments.len() == MOST_FRAGMENTS;
-        if too_large || kind != if first { HEADERS } else { CONTINUATION } {
-            return Block::None;
+        if too_large || !(first || kind == CONTINUATION) {
+            return Block::Bad;
         }
         let Some(payload) = bytes.get(start..size) else { break };
         let (padded, priority) = (first && flags & PADDED != 0, first && flags & PRIORITY != 0);
         let padding = payload.first().filter(|_| padded).map_or(0, |&count| usize::from(count));
         let skipped = usize::from(padded) + 5 * usize::from(priority);
         let Some(fragment) = payload.get(skipped..length.saturating_sub(padding)) else {
-            return Block::None;
+            return Block::Bad;
         };
         fragments.push(fragment);
         if flags & END_HEADERS != 0 {

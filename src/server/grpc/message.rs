@@ -118,7 +118,7 @@ impl Reader {
         }
     }
 
-    /// The same, with a charge for it.
+    /// Takes the next frame, with a charge for it.
     async fn more_at(&mut self, charge: &mut Charge) -> Result<(), Unread> {
         let before = self.body.capacity();
         self.more().await?;

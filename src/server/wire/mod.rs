@@ -87,6 +87,20 @@ fn not_a_request(cause: impl std::fmt::Display) -> Status {
 fn fields(mut message: &[u8], number: u32) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         loop {
+            // Nearly every field is a short text or message, whose key and length take a byte each.
+            if let [key @ ..0x80, length @ ..0x80, ref rest @ ..] = *message
+                && key & 7 == WireType::LengthDelimited as u8
+            {
+                let value;
+                (value, message) = rest.split_at_checked(length.into())?;
+                if u32::from(key >> 3) == number {
+                    return Some(value);
+                }
+                continue;
+            }
+            if message.is_empty() {
+                return None;
+            }
             let (tag, kind) = decode_key(&mut message).ok()?;
             if (tag, kind) == (number, WireType::LengthDelimited) {
                 let length = decode_varint(&mut message).ok()?;
