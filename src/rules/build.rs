@@ -37,7 +37,8 @@ pub fn load(sources: &[Source], options: Options) -> (Option<Rules>, Report) {
     let texts: Vec<Option<String>> = (sources.iter())
         .map(|source| match source {
             Source::File { name, bytes } => {
-                text::decode(bytes).map_err(|(line, cause)| fail(name, line, 0, cause)).ok()
+                let text = text::decode(bytes).map_err(|(line, cause)| fail(name, line, 0, cause));
+                text.ok().map(yaml::separate_comments)
             }
             Source::Data { .. } => None,
         })

@@ -76,7 +76,8 @@ fn add<'a>(
     let key = fields
         .text("key")
         .or_else(|| reader.error(source, "the descriptor's `key` is missing or empty"))?;
-    if key.contains('*') {
+    // Envoy Gateway names a route without a host name so, and then sends that very key.
+    if key.contains('*') && !key.ends_with("/*") && fields.text("value") != Some(key) {
         reader.warn(
             source,
             "`*` is a pattern only in a `value`, so this rule can never match another key",

@@ -17,8 +17,9 @@ const MOST_FOLDERS_DEEP: usize = 16;
 pub enum Location {
     /// Files, or folders of which the `.yaml`, `.yml` and `.json` files count.
     Paths(Vec<PathBuf>),
-    /// Every file below a folder, as envoyproxy/ratelimit reads it. It may be empty.
-    Tree(PathBuf),
+    /// Every file below a folder, as envoyproxy/ratelimit reads it. It may be empty. With
+    /// `namesakes`, also what stands beside `config` as `config.yaml` or `config.d`.
+    Tree { folder: PathBuf, namesakes: bool },
 }
 
 /// Differs after any write, rename or swap of a link.
@@ -48,17 +49,45 @@ fn walk(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<(), Rep
             "folders nest too deep; do links form a loop?",
         ));
     }
-    for path in entries(folder)? {
+    take(entries(folder)?, depth, files)
+}
+
+fn take(paths: Vec<PathBuf>, depth: usize, files: &mut Vec<PathBuf>) -> Result<(), Report> {
+    for path in paths {
         if path.is_dir() { walk(&path, depth + 1, files)? } else { files.push(path) }
     }
     Ok(())
 }
 
+/// What stands beside `folder` under its name, a dot and more.
+fn namesakes_of(folder: &Path) -> Vec<PathBuf> {
+    let start = [folder.as_os_str().as_encoded_bytes(), b"."].concat();
+    let mut beside = folder.parent().and_then(|parent| entries(parent).ok()).unwrap_or_default();
+    beside.retain(|path| path.as_os_str().as_encoded_bytes().starts_with(&start));
+    beside
+}
+
 impl Location {
+    /// Whether there is anything at all to read.
+    pub fn exists(&self) -> bool {
+        match self {
+            Self::Paths(paths) => paths.iter().any(|path| path.exists()),
+            Self::Tree { folder, namesakes } => {
+                folder.exists() || (*namesakes && !namesakes_of(folder).is_empty())
+            }
+        }
+    }
+
     fn list(&self) -> Result<Vec<PathBuf>, Report> {
         let mut files = Vec::new();
         match self {
-            Self::Tree(root) => walk(root, 0, &mut files)?,
+            Self::Tree { folder, namesakes } => {
+                let beside = if *namesakes { namesakes_of(folder) } else { Vec::new() };
+                if beside.is_empty() || folder.exists() {
+                    walk(folder, 0, &mut files)?;
+                }
+                take(beside, 0, &mut files)?;
+            }
             Self::Paths(paths) => {
                 for path in paths {
                     if !path.is_dir() {

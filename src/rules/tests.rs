@@ -431,3 +431,17 @@ fn the_schema_tells_the_truth() {
         }
     }
 }
+
+#[test]
+fn a_comment_may_follow_a_quote_or_a_bracket_at_once() {
+    let text = "domain: 'd'#é\ndescriptors:\n- {key: \"é'#\"}#\n- key: k\n  rate_limit:\n    unit: \"day\"#c\n    requests_per_unit: 1";
+    assert_eq!(listing(&rules(text)), ["é'# no limit", "k 1 per day, fixed_window"]);
+}
+
+#[test]
+fn the_key_of_a_route_without_a_host_name_gets_no_warning() {
+    let route = "httproute/default/api/rule/0/match/0/*";
+    let text = format!("domain: d\ndescriptors: [{{key: {route}, value: {route}}}]");
+    assert_eq!(report(&text), (true, String::new()));
+    assert!(rules(&text).resolve(&request(&format!("{route}={route}"))).rules[0].is_some());
+}

@@ -86,6 +86,26 @@ struct Open<'t> {
     items: Vec<Node<'t>>,
 }
 
+/// Puts a space before each comment that follows a quote or a bracket at once, as in `"day"#note`.
+/// YAML forbids those, and envoyproxy/ratelimit's parser takes them.
+pub fn separate_comments(mut text: String) -> String {
+    /// Each one takes a pass over the file.
+    const MOST: usize = 64;
+    let suspects =
+        text.as_bytes().array_windows().filter(|[a, b]| *b == b'#' && b"\"']}".contains(a));
+    for _ in 0..suspects.take(MOST).count() {
+        let Some(error) = Parser::new_from_str(&text).find_map(Result::err) else { break };
+        let (line, column) = (error.marker().line(), error.marker().col());
+        let start: usize =
+            text.split_inclusive('\n').take(line.saturating_sub(1)).map(str::len).sum();
+        match text[start..].char_indices().nth(column) {
+            Some((at, '#')) => text.insert(start + at, ' '),
+            _ => break,
+        }
+    }
+    text
+}
+
 /// Parses every document of `text`.
 pub fn parse(text: &str) -> Result<Vec<Node<'_>>, SyntaxError> {
     let (mut documents, mut stack) = (Vec::new(), Vec::<Open>::new());

@@ -223,12 +223,14 @@ fn rule_source(flags: &Flags, env: &Env, health: Health) -> Result<RuleSource> {
     let root = Path::new(env.text("RUNTIME_ROOT").unwrap_or("/srv/runtime_data/current"));
     let folder =
         root.join(below("RUNTIME_SUBDIRECTORY", "")).join(below("RUNTIME_APPDIRECTORY", "config"));
+    let namesakes = env.flag_or("RUNTIME_WATCH_ROOT", true).unwrap_or(true);
+    let location = Location::Tree { folder: folder.clone(), namesakes };
     ensure!(
-        folder.exists() || health.without_rules,
+        location.exists() || health.without_rules,
         "there are no rules: give --rules PATH, or set RUNTIME_ROOT ({} does not exist)",
         folder.display()
     );
-    Ok(RuleSource::Files(Location::Tree(folder)))
+    Ok(RuleSource::Files(location))
 }
 
 fn behaviour(env: &Env) -> Result<Behaviour> {

@@ -211,3 +211,27 @@ fn the_references_command_may_come_as_an_argument() {
         1
     );
 }
+
+#[test]
+fn rules_beside_the_config_folder_are_read_unless_only_that_is_watched() {
+    let start = |files: &[&str], variables: &str| {
+        let setup = Setup::bare().envs("RUNTIME_SUBDIRECTORY=sub").envs(variables);
+        let root = setup.folder.path().to_owned();
+        for (index, file) in files.iter().enumerate() {
+            let path = root.join("sub").join(file);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, format!("domain: d{index}\ndescriptors: [{{key: k}}]")).unwrap();
+        }
+        setup.env("RUNTIME_ROOT", root).start()
+    };
+    let all = ["config/a", "config.yaml", "config.x.yaml", "config.d/b", "configs.yaml", "app/c"];
+    let rules = |files, variables| start(files, variables).metric("weir_rules", &[]);
+    assert_eq!(rules(&all, ""), 4.0);
+    assert_eq!(rules(&all, "RUNTIME_WATCH_ROOT=false"), 1.0);
+    assert_eq!(rules(&all[1..], "RUNTIME_APPDIRECTORY=app"), 1.0);
+
+    let weir = start(&["config.yaml"], "");
+    let late = weir.folder.path().join("sub/config.late.yaml");
+    weir.reloads(|| fs::write(late, domain(&yearly("k", 1, ""))).unwrap());
+    assert_eq!(weir.admitted(2, "k=v"), 1);
+}
