@@ -52,7 +52,7 @@ fn main() {
         let text = format!("domain: d\ndescriptors:\n{}", (0..count).map(rule).collect::<String>());
         let sources = [rules::Source::File { name: "rules.yaml".into(), bytes: text.into() }];
         let started = Instant::now();
-        let rules = rules::load(&sources, rules::Options::default()).0.unwrap();
+        let rules = rules::load(&sources, &rules::Options::default()).0.unwrap();
         let load = started.elapsed();
         let [few, all] =
             [100, count].map(|values| time(&rules, values, |found| found.rules[0].is_some()));

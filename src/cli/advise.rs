@@ -6,7 +6,10 @@ use anyhow::{Context, Result};
 use clap::Args;
 
 use super::{counted, simulate::Replay, table};
-use crate::replay::advice::{Refusals, RuleAdvice, Spread, advise};
+use crate::{
+    replay::advice::{Refusals, RuleAdvice, Spread, advise},
+    settings::Flags,
+};
 
 #[derive(Args)]
 pub struct Advise {
@@ -28,8 +31,8 @@ fn share(text: &str) -> Result<f64> {
 }
 
 impl Advise {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
-        let (rules, mut log, conditions) = self.replay.open()?;
+    pub fn run(self, flags: &Flags, out: &mut impl Write) -> Result<()> {
+        let (rules, mut log, conditions) = self.replay.open(flags)?;
         log.input.keep()?;
         let advice = advise(&log, &rules, self.share, conditions)?;
         if self.replay.json {

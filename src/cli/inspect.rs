@@ -9,6 +9,7 @@ use super::{counted, descriptors::Typed, load_rules, read_rules};
 use crate::{
     limiter::{Call, Plan},
     rules::Request,
+    settings::Flags,
 };
 
 #[derive(Args)]
@@ -19,9 +20,9 @@ pub struct Check {
 }
 
 impl Check {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
+    pub fn run(self, flags: &Flags, out: &mut impl Write) -> Result<()> {
         let sources = read_rules(&self.paths)?;
-        let rules = load_rules(&sources)?;
+        let rules = load_rules(&sources, flags)?;
         let (domains, all) =
             (counted(rules.domains().len(), "domain"), counted(rules.all().len(), "rule"));
         Ok(writeln!(out, "ok: {}, {domains}, {all}", counted(sources.len(), "file"))?)
@@ -38,8 +39,8 @@ pub struct Explain {
 }
 
 impl Explain {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
-        let rules = load_rules(&read_rules(&self.rules)?)?;
+    pub fn run(self, flags: &Flags, out: &mut impl Write) -> Result<()> {
+        let rules = load_rules(&read_rules(&self.rules)?, flags)?;
         let request = Request::try_from(self.typed.request()?)
             .map_err(|status| anyhow!("{}", status.message()))?;
         let resolved = rules.resolve(&request);

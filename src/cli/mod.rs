@@ -72,13 +72,13 @@ pub fn run() -> ExitCode {
     let out = &mut std::io::stdout();
     let result = match command {
         None => return serve::serve(flags),
-        Some(Command::Check(check)) => check.run(out),
-        Some(Command::Explain(explain)) => explain.run(out),
+        Some(Command::Check(check)) => check.run(&flags, out),
+        Some(Command::Explain(explain)) => explain.run(&flags, out),
         Some(Command::Call(call)) => call.run(out),
         Some(Command::Usage(key)) => key.run("usage", out),
         Some(Command::Reset(key)) => key.run("reset", out),
-        Some(Command::Simulate(simulate)) => simulate.run(out),
-        Some(Command::Advise(advise)) => advise.run(out),
+        Some(Command::Simulate(simulate)) => simulate.run(&flags, out),
+        Some(Command::Advise(advise)) => advise.run(&flags, out),
         Some(Command::Healthcheck(check)) => check.run(),
     };
     let closed = |error: &anyhow::Error| {
@@ -108,8 +108,8 @@ fn read_rules(paths: &[PathBuf]) -> Result<Vec<Source>> {
 }
 
 /// Loads rules as the server would, and shows their problems.
-fn load_rules(sources: &[Source]) -> Result<Rules> {
-    match rules::load(sources, settings::options(&Env::of_process())?) {
+fn load_rules(sources: &[Source], flags: &Flags) -> Result<Rules> {
+    match rules::load(sources, &settings::options(flags, &Env::of_process())?) {
         (Some(rules), report) => {
             complain(report);
             Ok(rules)

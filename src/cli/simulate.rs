@@ -13,7 +13,7 @@ use crate::{
         simulation::{Conditions, Outcome, RULES_SHOWN, RuleOutcome, simulate},
     },
     rules::{Rules, printable},
-    settings::{self, Env},
+    settings::{self, Env, Flags},
 };
 
 #[derive(Args)]
@@ -41,8 +41,8 @@ pub struct Replay {
 }
 
 impl Replay {
-    pub fn open(&self) -> Result<(Rules, Log, Conditions)> {
-        let rules = load_rules(&read_rules(&self.rules)?)?;
+    pub fn open(&self, flags: &Flags) -> Result<(Rules, Log, Conditions)> {
+        let rules = load_rules(&read_rules(&self.rules)?, flags)?;
         let names: Vec<&str> = rules.domains().iter().map(|domain| &*domain.name).collect();
         let listed = names.iter().map(printable).collect::<Vec<_>>().join(", ");
         let domain = match (&self.domain, &names[..]) {
@@ -93,10 +93,10 @@ pub struct Simulate {
 }
 
 impl Simulate {
-    pub fn run(self, out: &mut impl Write) -> Result<()> {
-        let (rules, log, conditions) = self.replay.open()?;
+    pub fn run(self, flags: &Flags, out: &mut impl Write) -> Result<()> {
+        let (rules, log, conditions) = self.replay.open(flags)?;
         let other = (!self.against.is_empty())
-            .then(|| load_rules(&read_rules(&self.against)?))
+            .then(|| load_rules(&read_rules(&self.against)?, flags))
             .transpose()?;
         if let Some(path) = self.html.as_ref().and_then(|path| path.canonicalize().ok()) {
             let mut inputs =

@@ -11,7 +11,7 @@ pub const RULES: Target = Target { name: "rules", run, seeds };
 
 fn run(bytes: &[u8]) {
     let source = Source::File { name: "f".into(), bytes: bytes.into() };
-    let (rules, report) = rules::load(&[source], Options::default());
+    let (rules, report) = rules::load(&[source], &Options::default());
     assert_eq!(rules.is_none(), report.has_errors(), "{report}");
     _ = (report.to_string(), report.summary());
     let (Some(rules), memory) = (rules, Memory::new(100)) else { return };

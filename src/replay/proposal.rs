@@ -91,7 +91,7 @@ impl Proposal {
         );
         let (loaded, report) = rules::load(
             &[Source::File { name: "proposal".into(), bytes: file.into() }],
-            rules::Options::default(),
+            &rules::Options::default(),
         );
         self.yaml = yaml;
         let policy = loaded.and_then(|loaded| Some(loaded.all().first()?.policy.clone()));

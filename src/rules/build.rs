@@ -5,7 +5,7 @@ use std::{cell::RefCell, rc::Rc, sync::Arc};
 use foldhash::HashSet;
 
 use super::{
-    Controller, Domain, Options, Place, Report, Response, Rules, descriptor,
+    Controller, Domain, Options, Place, Report, Response, Rules, descriptor, fallbacks,
     fields::{self, Fields, Reader},
     limit::Scope,
     problem::suggestion,
@@ -29,7 +29,7 @@ pub enum Source {
 }
 
 /// The rules, unless the report has errors.
-pub fn load(sources: &[Source], options: Options) -> (Option<Rules>, Report) {
+pub fn load(sources: &[Source], options: &Options) -> (Option<Rules>, Report) {
     let report = RefCell::new(Report::default());
     let fail = |file: &Arc<str>, line, column, message| {
         report.borrow_mut().add(true, Place { file: file.clone(), line }, column, message);
@@ -71,7 +71,13 @@ pub fn load(sources: &[Source], options: Options) -> (Option<Rules>, Report) {
         })
         .collect();
 
-    let rules = assemble(&parsed, options);
+    let reader = Reader { file: fallbacks::NAME.into(), report: &report };
+    let documents = yaml::parse(options.defaults.as_deref().unwrap_or_default())
+        .map_err(|error| fail(&reader.file, error.line, error.column, error.message))
+        .unwrap_or_default();
+    let sections = fallbacks::read(&reader, &documents, &Scope::top(&reader, options, Rc::new([])));
+
+    let rules = assemble(&parsed, &sections, options);
     let mut report = report.take();
     for ((reader, _), text) in parsed.iter().zip(&texts) {
         let own = report.problems.iter_mut().filter(|problem| problem.place.file == reader.file);
@@ -84,7 +90,12 @@ pub fn load(sources: &[Source], options: Options) -> (Option<Rules>, Report) {
     ((!report.has_errors()).then_some(rules), report)
 }
 
-fn assemble<'a>(parsed: &'a [(Reader<'a>, Vec<Node<'a>>)], options: Options) -> Rules {
+/// `fallbacks` are the sections of `--rule-defaults`.
+fn assemble<'a>(
+    parsed: &'a [(Reader<'a>, Vec<Node<'a>>)],
+    fallbacks: &Fields<'a>,
+    options: &'a Options,
+) -> Rules {
     let documents: Vec<(&Reader, &Node, Fields)> = (parsed.iter())
         .flat_map(|(reader, documents)| documents.iter().map(move |node| (reader, node)))
         .filter_map(|(reader, node)| {
@@ -94,7 +105,7 @@ fn assemble<'a>(parsed: &'a [(Reader<'a>, Vec<Node<'a>>)], options: Options) -> 
 
     // Controllers and sensitive keys hold across files, so they come first.
     let (mut rules, mut controllers) =
-        (Rules { options, ..Rules::default() }, Vec::<Controller>::new());
+        (Rules { options: options.clone(), ..Rules::default() }, Vec::<Controller>::new());
     for (reader, node, fields) in &documents {
         find_sensitive(node, &mut rules.sensitive);
         for node in fields.list("controllers") {
@@ -110,15 +121,14 @@ fn assemble<'a>(parsed: &'a [(Reader<'a>, Vec<Node<'a>>)], options: Options) -> 
         }
     }
     let known = Rc::from(controllers.as_slice());
-    for (reader, node, fields) in &documents {
-        let scope = Scope {
-            reader,
-            options,
-            controllers: Rc::clone(&known),
-            defaults: Fields::default(),
-            scale: 1.0,
-        };
-        add_document(&mut rules, &scope.within(fields), node, fields);
+    // With several files for one domain, a `response` in any of them is the domain's own.
+    let responding = documents.iter().filter(|(.., fields)| fields.get("response").is_some());
+    let responding: HashSet<_> = responding.map(|(.., fields)| fields.text("domain")).collect();
+    for (reader, node, own) in &documents {
+        let fields = own.over(fallbacks);
+        let scope = Scope::top(reader, options, Rc::clone(&known)).within(&fields);
+        let fields = if responding.contains(&own.text("domain")) { own } else { &fields };
+        add_document(&mut rules, &scope, node, fields);
     }
     if let Some((reader, ..)) = documents.first() {
         warn_of_idle_replaces(&rules, &mut reader.report.borrow_mut());

@@ -74,6 +74,26 @@ impl<'a> Reader<'a> {
         what: &str,
         known: &[&'static str],
     ) -> Option<Fields<'a>> {
+        self.read_fields(node, what, known, &TOLERATED)
+    }
+
+    /// The same where envoyproxy/ratelimit has no say, so that any other field is an error.
+    pub fn only_fields(
+        &'a self,
+        node: &'a Node<'a>,
+        what: &str,
+        known: &[&'static str],
+    ) -> Option<Fields<'a>> {
+        self.read_fields(node, what, known, &[])
+    }
+
+    fn read_fields(
+        &'a self,
+        node: &'a Node<'a>,
+        what: &str,
+        known: &[&'static str],
+        tolerated: &[&str],
+    ) -> Option<Fields<'a>> {
         let Value::Map(pairs) = &node.value else {
             return self
                 .error(node, format!("{what} must be a map of fields, not {}", describe(node)));
@@ -89,7 +109,7 @@ impl<'a> Reader<'a> {
                 if !matches!(node.value, Value::Null) {
                     fields.0.push(Field { name, node, reader: self });
                 }
-            } else if TOLERATED.contains(&text) {
+            } else if tolerated.contains(&text) {
                 self.warn(key, format!("`{text}` has no effect in {what}; check its indentation"));
             } else if text.starts_with(|letter: char| letter.is_whitespace() && !letter.is_ascii())
             {

@@ -48,14 +48,14 @@ pub const DEFAULT_FIELDS: &[&str] = FIELDS.split_at(3).1;
 #[derive(Clone)]
 pub struct Scope<'a> {
     pub reader: &'a Reader<'a>,
-    pub options: Options,
+    pub options: &'a Options,
     pub controllers: Rc<[Controller]>,
     pub defaults: Fields<'a>,
     pub scale: f64,
 }
 
 impl Options {
-    pub(super) fn default_charge(self, algorithm: Algorithm) -> Op {
+    pub(super) fn default_charge(&self, algorithm: Algorithm) -> Op {
         match algorithm {
             Algorithm::FixedWindow if self.spare_passing_limits => Op::AdmittedOrRefusing,
             Algorithm::FixedWindow => Op::Always,
@@ -77,6 +77,15 @@ fn only_for(field: &str) -> Option<&'static [Algorithm]> {
 }
 
 impl<'a> Scope<'a> {
+    /// The scope outside any document.
+    pub fn top(
+        reader: &'a Reader<'a>,
+        options: &'a Options,
+        controllers: Rc<[Controller]>,
+    ) -> Self {
+        Self { reader, options, controllers, defaults: Fields::default(), scale: 1.0 }
+    }
+
     /// This scope, with the `defaults` and `scale` among `fields`.
     pub fn within(&self, fields: &Fields<'a>) -> Self {
         let mut scope = self.clone();

@@ -7,6 +7,7 @@ mod build;
 mod controller;
 mod descriptor;
 mod explain;
+mod fallbacks;
 mod fields;
 pub mod files;
 mod limit;
@@ -66,7 +67,7 @@ pub struct Override {
 }
 
 /// Settings that change what rule files mean.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Options {
     /// Several files may add to one domain.
     pub merge_domains: bool,
@@ -74,6 +75,8 @@ pub struct Options {
     pub calendar_months: bool,
     /// A fixed window with room is not charged for a refused request, unless it says otherwise.
     pub spare_passing_limits: bool,
+    /// The YAML of `--rule-defaults`.
+    pub defaults: Option<Arc<str>>,
 }
 
 #[derive(Default)]

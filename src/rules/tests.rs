@@ -5,7 +5,7 @@ fn try_load(files: &[&[u8]], options: Options) -> (Option<Rules>, Report) {
         name: format!("f{index}").into(),
         bytes: bytes.to_vec(),
     };
-    load(&files.iter().enumerate().map(source).collect::<Vec<_>>(), options)
+    load(&files.iter().enumerate().map(source).collect::<Vec<_>>(), &options)
 }
 
 pub fn rules(text: &str) -> Rules {
@@ -309,7 +309,10 @@ fn files_share_a_domain_only_when_merging_is_on() {
         [b"{domain: d, descriptors: [{key: a}]}", b"{domain: d, descriptors: [{key: b}]}"];
     let merging = Options { merge_domains: true, ..Options::default() };
     assert!(try_load(&files, Options::default()).0.is_none());
-    assert_eq!(listing(&try_load(&files, merging).0.unwrap()), ["a no limit", "b no limit"]);
+    assert_eq!(
+        listing(&try_load(&files, merging.clone()).0.unwrap()),
+        ["a no limit", "b no limit"]
+    );
     assert!(
         try_load(&[files[0], files[0]], merging).1.summary().contains("duplicate descriptor `a`")
     );
@@ -444,4 +447,25 @@ fn the_key_of_a_route_without_a_host_name_gets_no_warning() {
     let text = format!("domain: d\ndescriptors: [{{key: {route}, value: {route}}}]");
     assert_eq!(report(&text), (true, String::new()));
     assert!(rules(&text).resolve(&request(&format!("{route}={route}"))).rules[0].is_some());
+}
+
+#[test]
+fn rule_defaults_give_a_domain_only_the_sections_that_it_lacks() {
+    let defaults = "{defaults: {algorithm: gcra, burst: 2}, response: {body: json}}";
+    let options =
+        Options { defaults: Some(defaults.into()), merge_domains: true, ..Options::default() };
+    let file = |domain: &str, key: &str, more: &str| {
+        let limit = "{unit: day, requests_per_unit: 5}";
+        format!("{{domain: {domain}, descriptors: [{{key: {key}, rate_limit: {limit}}}], {more}}}")
+    };
+    let files = [
+        file("a", "k", ""),
+        file("b", "k", "defaults: {algorithm: token_bucket}"),
+        file("c", "k", ""),
+        file("c", "l", "response: {headers: ietf}"),
+    ];
+    let rules = try_load(&files.each_ref().map(String::as_bytes), options).0.unwrap();
+    assert_eq!(listing(&rules)[..2], ["k 5 per day, gcra, burst 2", "k 5 per day, token_bucket"]);
+    let bodies = rules.domains().into_iter().map(|domain| domain.response.json_body);
+    assert_eq!(bodies.collect::<Vec<_>>(), [true, true, false]);
 }

@@ -58,7 +58,7 @@ impl Server {
     pub fn new(settings: Settings) -> Result<Self, Report> {
         let files = match &settings.rules {
             RuleSource::Files(location) => {
-                match Watched::open(location.clone(), settings.options) {
+                match Watched::open(location.clone(), settings.options.clone()) {
                     (_, Some(Err(report))) if !settings.health.without_rules => return Err(report),
                     files => Some(files),
                 }

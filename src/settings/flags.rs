@@ -18,6 +18,10 @@ pub struct Flags {
     #[arg(long, env = "WEIR_RULES", value_name = "PATH")]
     pub rules: Vec<PathBuf>,
 
+    /// `defaults` and `response` as in a rule file, for every domain that does not set its own
+    #[arg(long, env = "WEIR_RULE_DEFAULTS", value_name = "YAML", global = true)]
+    pub rule_defaults: Option<String>,
+
     /// Where to count: redis://, rediss://, unix:// or redis+sentinel://HOST:PORT/NAME, with seeds
     /// separated by commas. A Cluster or a proxy is detected [default: in memory]
     #[arg(long, env = "WEIR_REDIS", value_name = "URL", hide_env_values = true)]

@@ -11,6 +11,7 @@ mod xds;
 use std::{
     net::{SocketAddr, ToSocketAddrs},
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
@@ -22,7 +23,7 @@ use tracing::level_filters::LevelFilter;
 pub use xds::Xds;
 
 use crate::{
-    rules::{Options, files::Location},
+    rules::{self, Options, files::Location},
     store::SharedSettings,
     telemetry::{
         log::{self, Format},
@@ -98,12 +99,21 @@ pub fn logging(flags: &Flags, env: &Env) -> Result<(LevelFilter, Format)> {
 }
 
 /// For every command that reads rules, so that each reads them as the server would.
-pub fn options(env: &Env) -> Result<Options> {
-    Ok(Options {
+pub fn options(flags: &Flags, env: &Env) -> Result<Options> {
+    let options = Options {
         merge_domains: env.flag("MERGE_DOMAIN_CONFIG")?,
         calendar_months: env.flag("USE_CALENDAR_MONTH_RATE_LIMIT")?,
         spare_passing_limits: env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT")?,
-    })
+        defaults: flags
+            .rule_defaults
+            .as_deref()
+            .filter(|text| !text.trim().is_empty())
+            .map(Arc::from),
+    };
+    // Rules from xDS come only after the start, and a fault here would refuse them all.
+    let (_, report) = rules::load(&[], &options);
+    ensure!(!report.has_errors(), "{}", report.summary());
+    Ok(options)
 }
 
 pub fn all_quotas(env: &Env) -> Result<bool> {
@@ -135,7 +145,7 @@ impl Settings {
             admin: listener(flags.admin_addr.as_deref(), env, admin, ("127.0.0.1", 6070))?,
             prometheus: prometheus.transpose()?,
             rules: rule_source(&flags, env, health)?,
-            options: options(env)?,
+            options: options(&flags, env)?,
             store: redis::read(&flags, env)?,
             max_keys: flags.max_keys as usize,
             client_memory: usize::from(flags.client_memory) << 20,

@@ -81,3 +81,14 @@ fn healthcheck_needs_no_shell_and_no_arguments() {
     let check = |port: u16| run(binary().arg("healthcheck").env("PORT", port.to_string())).code;
     assert_eq!([check(server.http), check(free_port())], [Some(0), Some(1)]);
 }
+
+#[test]
+fn commands_read_rules_under_the_servers_rule_defaults() {
+    let setup = Setup::new(&yearly("k", 1, ""));
+    let path = setup.folder.path().join("rules.yaml");
+    let defaults = r#"{"defaults":{"algorithm":"gcra"}}"#;
+    let line = format!("explain --rules {} --rule-defaults {defaults} d k=v", path.display());
+    assert_has(&weir(&line).ok(), &["1 per year, gcra"]);
+    let checked = run(binary().env("WEIR_RULE_DEFAULTS", "response: 1").arg("check").arg(path));
+    assert_has(&checked.err, &["--rule-defaults:1: `response` must be a map"]);
+}

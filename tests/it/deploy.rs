@@ -7,11 +7,11 @@ use crate::{
     support::{envoy::Envoy, prometheus::Prometheus},
 };
 
-fn read(path: &str) -> String {
+pub fn read(path: &str) -> String {
     fs::read_to_string(project().join(path)).unwrap()
 }
 
-fn yaml(text: &str) -> Value {
+pub fn yaml(text: &str) -> Value {
     serde_saphyr::from_str(text).unwrap()
 }
 
@@ -185,4 +185,27 @@ fn the_rule_schema_accepts_the_recipes_and_refuses_a_misspelling() {
     .ok();
     let setup = Setup::new("- {key: k, rate_limit: {unit: day, request_per_unit: 1}}");
     assert_has(&check(vec![setup.folder.path().join("rules.yaml")]).out, &["request_per_unit"]);
+}
+
+/// Helm merges maps, and lets a later file replace any other value.
+fn overlay(earlier: &mut Value, later: &Value) {
+    match later.as_object().filter(|_| earlier.is_object()) {
+        Some(fields) => fields.iter().for_each(|(name, value)| overlay(&mut earlier[name], value)),
+        None => *earlier = later.clone(),
+    }
+}
+
+#[test]
+fn our_values_replace_an_image_that_earlier_values_pin_in_a_patch() {
+    let mut values = yaml(
+        "config: {envoyGateway: {provider: {kubernetes: {rateLimitDeployment: {patch: {value: {spec:
+          {template: {spec: {containers: [{name: envoy-ratelimit, image: pinned}]}}}}}}}}}}",
+    );
+    overlay(&mut values, &yaml(&read("deploy/envoy-gateway/values.yaml")));
+    let deployment =
+        &values["config"]["envoyGateway"]["provider"]["kubernetes"]["rateLimitDeployment"];
+    assert_eq!(
+        deployment["patch"]["value"]["spec"]["template"]["spec"]["containers"],
+        serde_json::json!([{"name": "envoy-ratelimit", "image": deployment["container"]["image"]}])
+    );
 }

@@ -202,3 +202,43 @@ fn a_response_over_four_mebibytes_needs_the_size_setting() {
         );
     }
 }
+
+#[test]
+fn the_recipe_for_envoy_gateway_gives_its_rules_a_token_bucket_and_retry_after() {
+    let values = crate::deploy::yaml(&crate::deploy::read("deploy/envoy-gateway/values.yaml"));
+    let deployment =
+        &values["config"]["envoyGateway"]["provider"]["kubernetes"]["rateLimitDeployment"];
+    let [name, value] =
+        ["name", "value"].map(|field| deployment["container"]["env"][0][field].as_str());
+    let port = free_port();
+    let (ads, weir) =
+        (Ads::start(port, None), setup(port).env(name.unwrap(), value.unwrap()).start());
+    ads.next();
+    assert_eq!(ads.publish("1", &["user"], 2).error_detail, None);
+    assert_has(&get(weir.admin, "/rlconfig").1, &["algorithm: token_bucket"]);
+
+    let envoy = crate::support::envoy::Config::by_user(weir.grpc).start();
+    assert_eq!(envoy.statuses("x-user: a"), [200, 200]);
+    let refusal = envoy.get("x-user: a");
+    let wait: u64 = refusal.header("retry-after")[0].parse().unwrap();
+    // One token of two a year.
+    assert_eq!((refusal.status, wait.div_ceil(3600)), (429, 365 * 12));
+}
+
+#[test]
+fn bad_rule_defaults_stop_the_start_and_name_the_field() {
+    for (text, cause) in [
+        ("defaults: {algorithm: tokenbuckit}", "unknown algorithm `tokenbuckit`"),
+        ("response: {retry_jitter: -1}", "`retry_jitter` must be"),
+        ("algorithm: gcra", "unknown field `algorithm`"),
+        ("descriptors: []", "unknown field `descriptors`"),
+        ("defaults: {adaptive: c}", "`adaptive` names a controller"),
+        ("token_bucket", "must be a map"),
+        ("{defaults: ", "not valid YAML"),
+    ] {
+        let setup = setup(free_port()).envs("FORCE_START_WITHOUT_INITIAL_CONFIG=true");
+        let (code, log) = setup.env("WEIR_RULE_DEFAULTS", text).fails();
+        assert_eq!(code, Some(2));
+        assert_has(&log, &["--rule-defaults:", cause]);
+    }
+}

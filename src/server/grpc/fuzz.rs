@@ -70,7 +70,7 @@ static SERVER: LazyLock<Arc<Server>> = LazyLock::new(|| {
     let text =
         "{domain: d, descriptors: [{key: k, rate_limit: {unit: second, requests_per_unit: 9}}]}";
     let (rules, _) =
-        rules::load(&[Source::File { name: "f".into(), bytes: text.into() }], Options::default());
+        rules::load(&[Source::File { name: "f".into(), bytes: text.into() }], &Options::default());
     let service = Service {
         rules: rules.map(Arc::new).into(),
         store: Store::Memory(Memory::new(1000)),

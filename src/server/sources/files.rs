@@ -47,7 +47,7 @@ impl Watched {
             }
         }
         let digest = digest.finalize();
-        (self.digest.replace(digest) != Some(digest)).then(|| build(&sources, self.options))
+        (self.digest.replace(digest) != Some(digest)).then(|| build(&sources, &self.options))
     }
 
     fn poll(&mut self, app: &App, forced: bool) {

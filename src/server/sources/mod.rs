@@ -24,7 +24,7 @@ pub struct Attempt {
 
 pub type Loaded = Result<Rules, Report>;
 
-pub fn build(sources: &[Source], options: Options) -> Loaded {
+pub fn build(sources: &[Source], options: &Options) -> Loaded {
     let (rules, report) = rules::load(sources, options);
     let Some(rules) = rules else { return Err(report) };
     report.problems.iter().for_each(|problem| tracing::warn!("{problem}"));

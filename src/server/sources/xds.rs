@@ -86,10 +86,10 @@ impl Client {
             if refused.as_ref() == Some(&response.version_info) {
                 sleep(self.settings.first_backoff.min(Duration::from_secs(1))).await;
             }
-            let (app, options) = (self.app.clone(), self.options);
+            let (app, options) = (self.app.clone(), self.options.clone());
             let load = move || {
                 let sources: Result<Vec<_>, _> = response.resources.iter().map(source).collect();
-                super::apply(&app, sources.and_then(|sources| super::build(&sources, options)))
+                super::apply(&app, sources.and_then(|sources| super::build(&sources, &options)))
             };
             let error = spawn_blocking(load).await?.err();
             match error {
