@@ -5,12 +5,12 @@
 
 -- A form is all of a check but its key, and serves as the key's shape. Returns the offset after it.
 local function read_form(offset)
-  local meter, op, link, window, rate, extra, capacity, need, amount, bound, after =
-    unpack_struct('<BBBddddddd', input, offset)
+  local meter, op, link, stops, window, rate, extra, capacity, need, amount, bound, after =
+    unpack_struct('<BBBBddddddd', input, offset)
   local read, write = algorithm_of(meter)
   local form = {
     meter = meter, window = window, rate = rate, extra = extra, read = read, write = write,
-    op = op, link = link, capacity = capacity, need = need, amount = amount,
+    op = op, link = link, stops_when_over = stops == 1, capacity = capacity, need = need, amount = amount,
   }
   if bound >= 0 then
     form.bound = bound
@@ -44,7 +44,7 @@ local function spend(cells, forms, charged, first, last)
     rest, total = rest - hits, total + room
   end
   -- What does not fit goes on the first: on a plan, rather than on its paid top-up.
-  if rest > 0 then
+  if rest > 0 and not (overdrawn and forms[first].stops_when_over) then
     local cell = cells[first]
     local excess = math.max(math.min(rest, MOST - cell[USED]), 0)
     cell[USED], charged[first] = cell[USED] + excess, charged[first] + excess

@@ -56,14 +56,26 @@ pub struct Check {
     pub amount: f64,
     /// For an op that decides on a bucket, the longest that the call may be held for its turn.
     pub bound: Option<f64>,
+    /// For an op that decides: a key that is already beyond its capacity is charged no further.
+    pub stops_when_over: bool,
 }
 
 impl Check {
     /// A check of one hit, to be charged if it is admitted.
     #[cfg(test)]
     pub fn of_one_hit(key: u128, shape: Shape, capacity: f64) -> Self {
-        let (op, link) = (Op::Admitted, Link::And);
-        Self { key, shape, op, link, capacity, need: 1.0, amount: 1.0, bound: None }
+        let (op, link, stops_when_over) = (Op::Admitted, Link::And, false);
+        Self {
+            key,
+            shape,
+            op,
+            link,
+            capacity,
+            need: 1.0,
+            amount: 1.0,
+            bound: None,
+            stops_when_over,
+        }
     }
 
     /// Whether the charge stays although the request is refused.
@@ -177,10 +189,12 @@ fn spend<C: AsRef<Check>>(pool: &[C], places: &[usize], cells: &mut [Cell], out:
         rest -= verdict.charged;
     }
     // What does not fit goes on the first: on a plan, rather than on its paid top-up.
-    let cell = &mut cells[places[0]];
-    let excess = rest.min(MOST - cell.used).max(0.0);
-    cell.used += excess;
-    out[0].charged += excess;
+    if !(overdrawn && first.stops_when_over) {
+        let cell = &mut cells[places[0]];
+        let excess = rest.min(MOST - cell.used).max(0.0);
+        cell.used += excess;
+        out[0].charged += excess;
+    }
     let refused = barred || total < first.need || (total == 0.0 && overdrawn);
     out.iter_mut().for_each(|verdict| verdict.refused = refused);
 }

@@ -50,9 +50,10 @@ impl Plain {
     fn terms_of(&self, check: &Check) -> Option<Terms> {
         let Meter::Fixed { carry: 0.0, edges: None } = check.shape.meter else { return None };
         let alone = !self.within_a_claim && check.link == Link::End;
+        let even_if_refused = if check.stops_when_over { check.capacity } else { f64::INFINITY };
         let most = match check.op {
-            Op::Always if check.link != Link::Pool => f64::INFINITY,
-            Op::AdmittedOrRefusing if alone => f64::INFINITY,
+            Op::Always if check.link != Link::Pool => even_if_refused,
+            Op::AdmittedOrRefusing if alone => even_if_refused,
             Op::Admitted if alone => check.capacity - check.need,
             _ => return None,
         };

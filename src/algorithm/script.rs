@@ -136,14 +136,19 @@ impl Packed {
         let bound = check.bound.unwrap_or(-1.0);
         let numbers =
             [shape.window, shape.rate, extra, check.capacity, check.need, check.amount, bound];
-        let mut form = [0; 3 + 13 * 8];
-        form[..3].copy_from_slice(&[meter, check.op as u8, check.link as u8]);
+        let mut form = [0; 4 + 13 * 8];
+        form[..4].copy_from_slice(&[
+            meter,
+            check.op as u8,
+            check.link as u8,
+            check.stops_when_over.into(),
+        ]);
         for (bytes, number) in
-            form[3..].as_chunks_mut().0.iter_mut().zip(numbers.iter().chain(edges))
+            form[4..].as_chunks_mut().0.iter_mut().zip(numbers.iter().chain(edges))
         {
             *bytes = number.to_le_bytes();
         }
-        let form = &form[..3 + 8 * (numbers.len() + edges.len())];
+        let form = &form[..4 + 8 * (numbers.len() + edges.len())];
 
         let mut latest = self.forms.iter().enumerate().rev().take(SEARCHED);
         let known = latest.find(|(_, at)| self.bytes[at.start as usize..at.end as usize] == *form);

@@ -126,6 +126,8 @@ pub struct Limit {
     pub max_delay: Option<Duration>,
     pub cost: u64,
     pub charge: Op,
+    /// Refused hits are counted only until the key is over its limit.
+    pub stops_when_over: bool,
     pub handling: Handling,
     pub calendar: Option<Arc<Calendar>>,
     pub carryover: f64,
@@ -154,7 +156,7 @@ fn part(count: f64, fraction: f64) -> f64 {
 
 impl Limit {
     /// A fixed window with every option at its default. It has yet to be identified.
-    pub fn new(rate: f64, unit: Unit, charge: Op) -> Self {
+    pub fn new(rate: f64, unit: Unit) -> Self {
         Self {
             name: String::new(),
             algorithm: Algorithm::FixedWindow,
@@ -165,7 +167,8 @@ impl Limit {
             sub_windows: 1,
             max_delay: None,
             cost: 1,
-            charge,
+            charge: Op::Always,
+            stops_when_over: false,
             handling: Handling::default(),
             calendar: None,
             carryover: 0.0,
@@ -239,6 +242,7 @@ impl Limit {
             need,
             amount,
             bound: patience.filter(|_| !demand.refund),
+            stops_when_over: self.stops_when_over,
         }
     }
 

@@ -55,12 +55,15 @@ pub struct Scope<'a> {
 }
 
 impl Options {
-    pub(super) fn default_charge(&self, algorithm: Algorithm) -> Op {
-        match algorithm {
+    /// A limit that is charged as its algorithm and the variables have it.
+    pub(super) fn limit(&self, algorithm: Algorithm, rate: f64, unit: Unit) -> Limit {
+        let charge = match algorithm {
             Algorithm::FixedWindow if self.spare_passing_limits => Op::AdmittedOrRefusing,
             Algorithm::FixedWindow => Op::Always,
             _ => Op::Admitted,
-        }
+        };
+        let stops_when_over = self.local_cache && algorithm == Algorithm::FixedWindow;
+        Limit { algorithm, charge, stops_when_over, ..Limit::new(rate, unit) }
     }
 }
 
@@ -91,7 +94,7 @@ impl<'a> Scope<'a> {
         let mut scope = self.clone();
         if let Some(own) = fields.get("defaults").and_then(|field| field.fields(DEFAULT_FIELDS)) {
             // Checked now, since no limit may come to use them.
-            let mut sample = Limit::new(0.0, Unit::Second, Op::Always);
+            let mut sample = Limit::new(0.0, Unit::Second);
             own.iter().for_each(|field| _ = self.apply(field, &mut sample));
             scope.defaults = own.over(&self.defaults);
         }
@@ -179,9 +182,8 @@ impl<'a> Scope<'a> {
         };
         let unit =
             all.get("unit").or_else(|| self.reader.error(node, "the limit has no `unit`"))?;
-        let mut limit =
-            Limit::new(0.0, unit.choice(&Unit::NAMES)?, self.options.default_charge(algorithm));
-        (limit.algorithm, limit.burst) = (algorithm, f64::NAN);
+        let mut limit = self.options.limit(algorithm, 0.0, unit.choice(&Unit::NAMES)?);
+        limit.burst = f64::NAN;
         // A field of the limit's own must fit it. An inherited one applies where it fits.
         let misfit = |name: &str, why: String| own.get(name).map(|field| field.reject(why));
         for field in all.iter() {
@@ -254,7 +256,8 @@ impl<'a> Scope<'a> {
             "overage" => limit.overage = field.number(0.0..=100.0)?,
             "charge" => {
                 limit.charge =
-                    field.choice(&[("admitted", Op::Admitted), ("always", Op::Always)])?
+                    field.choice(&[("admitted", Op::Admitted), ("always", Op::Always)])?;
+                limit.stops_when_over = false;
             }
             "deny_after" => limit.handling.deny_after = Some(field.duration()?),
             "consistency" => {

@@ -75,6 +75,9 @@ pub struct Options {
     pub calendar_months: bool,
     /// A fixed window with room is not charged for a refused request, unless it says otherwise.
     pub spare_passing_limits: bool,
+    /// A fixed window that is over its limit counts no further, unless it has a `charge`. That is what
+    /// envoyproxy/ratelimit's local cache comes to.
+    pub local_cache: bool,
     /// The YAML of `--rule-defaults`.
     pub defaults: Option<Arc<str>>,
 }

@@ -79,7 +79,7 @@ impl Rules {
                 factor: None,
                 ..model.clone()
             },
-            None => Limit::new(rate, own.unit, self.options.default_charge(Algorithm::FixedWindow)),
+            None => self.options.limit(Algorithm::FixedWindow, rate, own.unit),
         };
         limit.multiplier = own.multiplier.clamp(1, own.unit.most() as u32);
         if model

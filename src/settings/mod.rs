@@ -104,6 +104,7 @@ pub fn options(flags: &Flags, env: &Env) -> Result<Options> {
         merge_domains: env.flag("MERGE_DOMAIN_CONFIG")?,
         calendar_months: env.flag("USE_CALENDAR_MONTH_RATE_LIMIT")?,
         spare_passing_limits: env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT")?,
+        local_cache: env.text("LOCAL_CACHE_SIZE_IN_BYTES").is_some_and(|size| size.trim() != "0"),
         defaults: flags
             .rule_defaults
             .as_deref()
@@ -311,8 +312,7 @@ fn report_unused(env: &Env) -> Result<()> {
     if env.text("EXTRA_TAGS").is_some() {
         tracing::warn!("EXTRA_TAGS is not applied; add labels where Prometheus scrapes");
     }
-    const TUNING: [&str; 7] = [
-        "LOCAL_CACHE_SIZE_IN_BYTES",
+    const TUNING: [&str; 6] = [
         "EXPIRATION_JITTER_MAX_SECONDS",
         "STATS_FLUSH_INTERVAL",
         "DISABLE_STATS",

@@ -167,11 +167,7 @@ fn variables_that_weir_cannot_honour_are_never_silent() {
     let messages: String = weir.log().lines().map(message).collect();
     assert_has(
         &messages,
-        &[
-            "USE_STATSD",
-            "PROMETHEUS_MAPPER_YAML",
-            "LOCAL_CACHE_SIZE_IN_BYTES, REDIS_PIPELINE_WINDOW, REDIS_POOL_SIZE\n",
-        ],
+        &["USE_STATSD", "PROMETHEUS_MAPPER_YAML", "REDIS_PIPELINE_WINDOW, REDIS_POOL_SIZE\n"],
     );
     assert!(!messages.contains("listening"));
     assert_has(
@@ -234,4 +230,23 @@ fn rules_beside_the_config_folder_are_read_unless_only_that_is_watched() {
     let late = weir.folder.path().join("sub/config.late.yaml");
     weir.reloads(|| fs::write(late, domain(&yearly("k", 1, ""))).unwrap());
     assert_eq!(weir.admitted(2, "k=v"), 1);
+}
+
+#[test]
+fn with_a_local_cache_a_key_that_is_over_its_limit_counts_no_further() {
+    for stop in [true, false] {
+        let redis = Redis::start();
+        let rules = |limit| yearly("k", limit, "") + &yearly("own", limit, "charge: always");
+        let weir = Setup::new(&rules(10))
+            .redis(&redis.url())
+            .envs(&format!(
+                "LOCAL_CACHE_SIZE_IN_BYTES=1000 STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT={stop}"
+            ))
+            .start();
+        assert_eq!(["k=v", "own=v"].map(|key| weir.admitted(50, key)), [10, 10]);
+        // The call that goes over still counts in full, as a cost after the response must.
+        assert_eq!(weir.admitted(3, request("k=large").hits(8)), 1);
+        weir.rewrite(&rules(20));
+        assert_eq!(["k=v", "k=large", "own=v"].map(|key| weir.left(key)), [9, 4, 0]);
+    }
 }

@@ -38,8 +38,8 @@ fn limit() -> impl Strategy<Value = Check> {
             .prop_map(f64::from)
     };
     let window = select(vec![1.0, 7.0, 60.0, 3600.0, 30.0 * 86_400.0, YEAR]);
-    (0..9_u8, window, count(), count(), 1..=60_u8).prop_map(
-        |(kind, seconds, rate, burst, slices)| {
+    (0..9_u8, window, count(), count(), 1..=60_u8, any::<bool>()).prop_map(
+        |(kind, seconds, rate, burst, slices, stops)| {
             let window = seconds * SECOND;
             let uneven = || {
                 Arc::new(
@@ -58,7 +58,11 @@ fn limit() -> impl Strategy<Value = Check> {
             };
             let (shape, bound) =
                 (Shape { meter, window, rate, per_second: false }, (kind == 5).then_some(window));
-            Check { bound, ..Check::of_one_hit(0, shape, capacity) }
+            Check {
+                bound,
+                stops_when_over: stops && kind < 3,
+                ..Check::of_one_hit(0, shape, capacity)
+            }
         },
     )
 }

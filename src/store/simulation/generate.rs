@@ -66,7 +66,7 @@ impl Generator {
             0 => (Unit::Year, 1),
             seconds => (Unit::Second, seconds),
         };
-        let mut limit = Limit { multiplier, ..Limit::new(rate, unit, charge) };
+        let mut limit = Limit { multiplier, charge, ..Limit::new(rate, unit) };
         limit.algorithm = self.pick(&Algorithm::NAMES).1;
         match limit.algorithm {
             Algorithm::SlidingWindow => limit.sub_windows = self.pick(&[1, 1, 4, 60]),
