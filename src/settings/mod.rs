@@ -1,6 +1,7 @@
 //! The server's settings. A flag beats its `WEIR_*` variable, which beats the variable of
 //! envoyproxy/ratelimit. All are checked before any socket opens.
 
+mod behaviour;
 mod env;
 mod flags;
 mod redis;
@@ -16,7 +17,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use env::fraction;
+pub use behaviour::Behaviour;
 pub use env::{Env, duration};
 pub use flags::Flags;
 use tracing::level_filters::LevelFilter;
@@ -68,16 +69,6 @@ pub enum GrpcAddress {
 pub enum RuleSource {
     Files(Location),
     Xds(Box<Xds>),
-}
-
-/// What holds for calls of every domain.
-pub struct Behaviour {
-    pub shadow: bool,
-    pub all_quotas: bool,
-    pub near_ratio: f64,
-    pub dynamic_metadata: bool,
-    /// The names of headers for the limit, what remains and the reset.
-    pub headers: Option<[String; 3]>,
 }
 
 #[derive(Clone, Copy)]
@@ -151,7 +142,7 @@ impl Settings {
             max_keys: flags.max_keys as usize,
             client_memory: usize::from(flags.client_memory) << 20,
             drain_time: flags.drain_time,
-            behaviour: behaviour(env)?,
+            behaviour: Behaviour::read(env)?,
             health,
             tracing: env.flag("TRACING_ENABLED")?.then(|| tracing(env)).transpose()?,
             admin_token: flags
@@ -242,25 +233,6 @@ fn rule_source(flags: &Flags, env: &Env, health: Health) -> Result<RuleSource> {
         folder.display()
     );
     Ok(RuleSource::Files(location))
-}
-
-fn behaviour(env: &Env) -> Result<Behaviour> {
-    let header = |name, default: &str| -> Result<String> {
-        let valid = |text: &str| http::HeaderName::try_from(text).map(|_| text.to_owned());
-        Ok(env.with(name, valid)?.unwrap_or_else(|| default.into()))
-    };
-    let headers = [
-        header("LIMIT_LIMIT_HEADER", "RateLimit-Limit")?,
-        header("LIMIT_REMAINING_HEADER", "RateLimit-Remaining")?,
-        header("LIMIT_RESET_HEADER", "RateLimit-Reset")?,
-    ];
-    Ok(Behaviour {
-        shadow: env.flag("SHADOW_MODE")?,
-        all_quotas: all_quotas(env)?,
-        near_ratio: env.with("NEAR_LIMIT_RATIO", fraction)?.unwrap_or(0.8),
-        dynamic_metadata: env.flag("RESPONSE_DYNAMIC_METADATA")?,
-        headers: env.flag("LIMIT_RESPONSE_HEADERS_ENABLED")?.then_some(headers),
-    })
 }
 
 fn tracing(env: &Env) -> Result<trace::Settings> {

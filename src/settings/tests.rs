@@ -49,7 +49,7 @@ fn a_bad_variable_is_named() {
     for (name, value) in [
         ("PORT", "http"),
         ("SHADOW_MODE", "maybe"),
-        ("NEAR_LIMIT_RATIO", "80"),
+        ("NEAR_LIMIT_RATIO", "80%"),
         ("GRPC_MAX_CONNECTION_AGE", "long"),
         ("GRPC_SERVER_USE_TLS", "true"),
         ("BACKEND_TYPE", "memcache"),

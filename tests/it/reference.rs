@@ -250,3 +250,67 @@ fn with_a_local_cache_a_key_that_is_over_its_limit_counts_no_further() {
         assert_eq!(["k=v", "k=large", "own=v"].map(|key| weir.left(key)), [9, 4, 0]);
     }
 }
+
+#[test]
+fn the_references_headers_go_to_the_client_and_to_the_upstream() {
+    let rules = yearly("a", 5, "")
+        + &yearly("b", 9, "")
+        + "- {key: c, rate_limit: {unit: week, requests_per_unit: 7}}";
+    let weir = Setup::new(&rules)
+        .envs(
+            "LIMIT_RESPONSE_HEADERS_ENABLED=true LIMIT_REMAINING_HEADER=left LIMIT_RESET_HEADER=in",
+        )
+        .envs("LIMIT_REQUEST_HEADERS_ENABLED=true LIMIT_REQUEST_RESET_HEADER=up-in")
+        .envs("LIMIT_PER_UNIT_HEADERS_ENABLED=true")
+        .start();
+    let answer = weir.ask("a=v b=v c=v");
+    let lines = |headers: &[protos::envoy::config::core::v3::HeaderValue]| {
+        headers.iter().map(|header| format!("{}={} ", header.key, header.value)).collect::<String>()
+    };
+    let reset = answer.reset();
+    assert_eq!(
+        lines(&answer.request_headers_to_add),
+        format!("RateLimit-Limit=5 RateLimit-Remaining=4 up-in={reset} ")
+    );
+    assert_eq!(
+        lines(&answer.response_headers_to_add),
+        format!(
+            "RateLimit-Limit=5 left=4 in={reset} RateLimit-Limit-Years=5 RateLimit-Remaining-Years=4 \
+             RateLimit-Limit-Weeks=7 RateLimit-Remaining-Weeks=6 "
+        )
+    );
+}
+
+#[test]
+fn an_upstream_behind_envoy_gets_the_headers() {
+    let weir =
+        Setup::new(&yearly("user", 5, "")).envs("LIMIT_REQUEST_HEADERS_ENABLED=true").start();
+    let reply = crate::support::envoy::Config::by_user(weir.grpc).start().get("x-user: a");
+    assert_eq!(
+        [reply.header("upstream-saw"), reply.header("ratelimit-remaining")],
+        [vec!["4"], vec![]]
+    );
+}
+
+#[test]
+fn the_near_limit_ratio_may_be_above_one_and_is_rounded_as_in_the_reference() {
+    for (ratio, near) in [("1.2", 0.0), ("0.29", 71.0)] {
+        let weir = Setup::new(&yearly("k", 100, "")).env("NEAR_LIMIT_RATIO", ratio).start();
+        assert_eq!(weir.admitted(3, request("k=v").hits(50)), 2);
+        assert_eq!(weir.metric("ratelimit_service_rate_limit_near_limit", &[]), near);
+    }
+}
+
+#[test]
+fn what_the_manual_lists_as_different_is_so() {
+    let rules = yearly("k_v", 1, "")
+        + &yearly("long", 3, "unit_multiplier: 2")
+        + "- {key: short, rate_limit: {unit: second, requests_per_unit: 3}}\n"
+        + "- {key: free, rate_limit: {unlimited: true}}";
+    let weir = Setup::new(&rules).envs("LIMIT_RESPONSE_HEADERS_ENABLED=true").start();
+    assert_eq!([weir.admitted(2, "k=v"), weir.admitted(2, "free=v")], [2, 2]);
+    assert_eq!(weir.metric("ratelimit_service_rate_limit_total_hits", &["free"]), 2.0);
+    weir.ask(request("long=v short=v").hits(3));
+    let answer = weir.ask(request("long=v short=v").hits(3));
+    assert_eq!(answer.header("RateLimit-Reset").unwrap(), answer.reset().to_string());
+}

@@ -88,7 +88,9 @@ impl Config {
         }});
         let limits = json!({"@type": format!("{TYPES}.filters.http.ratelimit.v3.RateLimitPerRoute"), "rate_limits": self.rate_limits});
         let limited = json!({"match": {"prefix": "/"}, "route": {"cluster": "upstream"}, "typed_per_filter_config": {"limit": limits}});
-        let hello = json!({"match": {"prefix": "/"}, "direct_response": {"status": 200, "body": {"inline_string": "hello"}}});
+        let echo =
+            json!([{"header": {"key": "upstream-saw", "value": "%REQ(ratelimit-remaining)%"}}]);
+        let hello = json!({"match": {"prefix": "/"}, "response_headers_to_add": echo, "direct_response": {"status": 200, "body": {"inline_string": "hello"}}});
         let tracing = self.collector.map(|_| {
             json!({"provider": {"name": "otel", "typed_config": {
                 "@type": "type.googleapis.com/envoy.config.trace.v3.OpenTelemetryConfig",

@@ -1,8 +1,8 @@
-//! What the end user sees: headers, and a refusal's body.
+//! What the end user and the upstream see: headers, and a refusal's body.
 
 use crate::{
     algorithm::SECOND,
-    limiter::{Decision, Reading},
+    limiter::{Decision, Reading, Unit},
     rules::{Headers, Response},
     server::wire::{HeaderValue, RateLimitResponse},
     settings::Behaviour,
@@ -11,75 +11,114 @@ use crate::{
 /// The most limits that `RateLimit-Policy` lists.
 const MOST_POLICIES: usize = 16;
 
-pub fn add<'a>(
+type List = Vec<HeaderValue>;
+
+/// Of two values for one name, the first stays.
+fn set(headers: &mut List, name: &str, value: impl ToString) {
+    if !headers.iter().any(|header| header.key.eq_ignore_ascii_case(name)) {
+        headers.push(HeaderValue { key: name.into(), value: value.to_string() });
+    }
+}
+
+/// The limits that are enforced, with or without those whose size is hidden.
+fn readings<'a>(decision: &'a Decision, hidden_too: bool) -> impl Iterator<Item = &'a Reading<'a>> {
+    let told = decision.statuses.iter().filter(move |status| {
+        !status.demand.policy.shadow && (hidden_too || !status.demand.policy.hide_headers)
+    });
+    told.flat_map(|status| &status.readings[..])
+}
+
+/// The limit to tell of, among those that are `wanted`.
+fn most_urgent<'a>(
+    decision: &'a Decision,
+    wanted: impl Fn(&Reading) -> bool,
+) -> Option<&'a Reading<'a>> {
+    // A spent quota says nothing to a client whose request passed on another.
+    let telling = |reading: &&Reading| wanted(reading) && (decision.refused || !reading.refused);
+    readings(decision, false).filter(telling).min_by(|a, b| a.urgency(b))
+}
+
+pub fn add(
     response: &mut RateLimitResponse,
-    decision: &Decision<'a>,
+    decision: &Decision,
     wanted: Response,
     behaviour: &Behaviour,
 ) {
+    let (to_client, to_upstream) =
+        (&mut response.response_headers_to_add, &mut response.request_headers_to_add);
+    let Behaviour { response_headers, request_headers, .. } = behaviour;
+    if (wanted.headers != Headers::None || response_headers.is_some() || request_headers.is_some())
+        && let Some(shown) = most_urgent(decision, |_| true)
+    {
+        add_family(to_client, decision, shown, wanted);
+        add_named(to_client, shown, response_headers.as_ref());
+        add_named(to_upstream, shown, request_headers.as_ref());
+    }
+    if behaviour.unit_headers {
+        add_units(to_client, decision);
+    }
+    if !decision.refused && readings(decision, true).any(|reading| reading.overage) {
+        set(to_client, "X-RateLimit-Overage", true);
+    }
+    if decision.refused
+        && !behaviour.shadow
+        && (wanted.headers != Headers::None || wanted.json_body)
+    {
+        add_refusal(response, decision, wanted);
+    }
+}
+
+/// The headers that the domain's rules ask for.
+fn add_family(headers: &mut List, decision: &Decision, shown: &Reading, wanted: Response) {
+    let (left, reset) = (shown.left(), shown.reset_seconds());
+    match wanted.headers {
+        Headers::None => {}
+        Headers::XRateLimit => {
+            let epoch = ((shown.now + shown.reset()) / SECOND).ceil() as u64;
+            set(headers, "X-RateLimit-Limit", shown.rate);
+            set(headers, "X-RateLimit-Remaining", left);
+            set(headers, "X-RateLimit-Reset", if wanted.epoch { epoch } else { reset });
+        }
+        Headers::Ietf => {
+            set(headers, "RateLimit", format!("{};r={left};t={reset}", policy_name(shown)));
+            set(headers, "RateLimit-Policy", policies(shown, readings(decision, false)));
+        }
+    }
+}
+
+/// The headers that envoyproxy/ratelimit's variables name.
+fn add_named(headers: &mut List, shown: &Reading, names: Option<&[String; 3]>) {
+    let values = [shown.rate, shown.left(), shown.reset_seconds()];
+    for (name, value) in names.into_iter().flatten().zip(values) {
+        set(headers, name, value);
+    }
+}
+
+fn add_units(headers: &mut List, decision: &Decision) {
+    for (name, unit) in Unit::NAMES {
+        let of_unit =
+            |reading: &Reading| reading.limit.unit == unit && reading.limit.multiplier == 1;
+        if let Some(shown) = most_urgent(decision, of_unit) {
+            let units = format!("{}{}s", name[..1].to_uppercase(), &name[1..]);
+            set(headers, &format!("RateLimit-Limit-{units}"), shown.rate);
+            set(headers, &format!("RateLimit-Remaining-{units}"), shown.left());
+        }
+    }
+}
+
+fn add_refusal(response: &mut RateLimitResponse, decision: &Decision, wanted: Response) {
     let headers = &mut response.response_headers_to_add;
-    let mut set = |name: &str, value: String| {
-        if !headers.iter().any(|header| header.key.eq_ignore_ascii_case(name)) {
-            headers.push(HeaderValue { key: name.into(), value });
-        }
-    };
-    let readings = |hidden_too: bool| {
-        let told = decision.statuses.iter().filter(move |status| {
-            !status.demand.policy.shadow && (hidden_too || !status.demand.policy.hide_headers)
-        });
-        told.flat_map(|status| &status.readings[..])
-    };
-    // A spent quota says nothing to a client whose request passed on another.
-    let most_urgent = || {
-        readings(false)
-            .filter(|reading| decision.refused || !reading.refused)
-            .min_by(|a, b| a.urgency(b))
-    };
-
-    if (wanted.headers != Headers::None || behaviour.headers.is_some())
-        && let Some(shown) = most_urgent()
-    {
-        let (left, reset) = (shown.left(), shown.reset_seconds());
-        match wanted.headers {
-            Headers::None => {}
-            Headers::XRateLimit => {
-                let epoch = ((shown.now + shown.reset()) / SECOND).ceil() as u64;
-                set("X-RateLimit-Limit", shown.rate.to_string());
-                set("X-RateLimit-Remaining", left.to_string());
-                set("X-RateLimit-Reset", (if wanted.epoch { epoch } else { reset }).to_string());
-            }
-            Headers::Ietf => {
-                set("RateLimit", format!("{};r={left};t={reset}", policy_name(shown)));
-                set("RateLimit-Policy", policies(shown, readings(false)));
-            }
-        }
-        for (name, value) in behaviour.headers.iter().flatten().zip([shown.rate, left, reset]) {
-            set(name, value.to_string());
-        }
-    }
-    if !decision.refused && readings(true).any(|reading| reading.overage) {
-        set("X-RateLimit-Overage", "true".into());
-    }
-    if !decision.refused
-        || behaviour.shadow
-        || (wanted.headers == Headers::None && !wanted.json_body)
-    {
-        return;
-    }
-
-    let longest = readings(true)
-        .filter(|reading| reading.refused)
-        .map(|reading| reading.wait)
-        .fold(0.0, f64::max);
+    let refusing = readings(decision, true).filter(|reading| reading.refused);
+    let longest = refusing.map(|reading| reading.wait).fold(0.0, f64::max);
     let wait = Some(longest * (1.0 + fastrand::f64() * wanted.retry_jitter))
         .filter(|wait| wait.is_finite());
     let in_units = |unit: f64| wait.map(|wait| (wait / unit).ceil().max(1.0) as u64);
     if let Some(seconds) = in_units(SECOND).filter(|_| wanted.headers != Headers::None) {
-        set("Retry-After", seconds.to_string());
+        set(headers, "Retry-After", seconds);
     }
     if wanted.json_body {
-        set("content-type", "application/json".into());
-        let shown = most_urgent().filter(|reading| reading.refused);
+        set(headers, "content-type", "application/json");
+        let shown = most_urgent(decision, |reading| reading.refused);
         let limit =
             shown.map(|reading| format!(" of {} per {}", reading.rate, reading.limit.period()));
         let advice =

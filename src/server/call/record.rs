@@ -171,7 +171,7 @@ impl Recorder {
 }
 
 /// Splits a descriptor's hits as envoyproxy/ratelimit does.
-fn count(series: &Series, status: &Status, near_ratio: f64) {
+fn count(series: &Series, status: &Status, near_ratio: f32) {
     let Some(&Reading { limit, allowance, before, refused, overage, .. }) = status.shown() else {
         if status.demand.policy.unlimited {
             series.add(Count::Total, status.demand.hits);
@@ -180,7 +180,7 @@ fn count(series: &Series, status: &Status, near_ratio: f64) {
         return;
     };
     let hits = status.demand.hits.saturating_mul(limit.cost);
-    let (after, near) = (before.saturating_add(hits), (allowance as f64 * near_ratio) as u64);
+    let (after, near) = (before.saturating_add(hits), (allowance as f32 * near_ratio) as u64);
     let beyond = after.saturating_sub(allowance.max(before));
     series.add(Count::Total, hits);
     if !refused {

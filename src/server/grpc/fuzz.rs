@@ -74,13 +74,7 @@ static SERVER: LazyLock<Arc<Server>> = LazyLock::new(|| {
     let service = Service {
         rules: rules.map(Arc::new).into(),
         store: Store::Memory(Memory::new(1000)),
-        behaviour: Behaviour {
-            shadow: false,
-            all_quotas: false,
-            near_ratio: 0.8,
-            dynamic_metadata: true,
-            headers: None,
-        },
+        behaviour: Behaviour { dynamic_metadata: true, ..Behaviour::default() },
         recorder: Recorder::new(None),
         tracer: None,
         bounds: Bounds::new(Clients::new(64 << 20, 100)),
