@@ -31,6 +31,8 @@ spec:
               grpc_service:
                 envoy_grpc:
                   cluster_name: outbound|8081||weir.weir.svc.cluster.local
+                  # Envoy would send the cluster's name, which a sidecar in weir's pod refuses.
+                  authority: weir.weir.svc.cluster.local
     - applyTo: VIRTUAL_HOST
       match:
         context: GATEWAY

@@ -4,7 +4,10 @@ use serde_json::Value;
 
 use crate::{
     prelude::*,
-    support::{envoy::Envoy, prometheus::Prometheus},
+    support::{
+        envoy::{Envoy, sidecar},
+        prometheus::Prometheus,
+    },
 };
 
 pub fn read(path: &str) -> String {
@@ -36,8 +39,13 @@ fn envoy(config: &str, ports: &[(u16, u16)]) -> Envoy {
 
 fn assert_limits(config: &str) {
     let weir = Setup::bare().args("--rules config").start();
+    assert_limits_through(config, &weir, weir.grpc);
+}
+
+/// `port` leads to `weir`.
+fn assert_limits_through(config: &str, weir: &Weir, port: u16) {
     let upstream = envoy(&read("deploy/envoy/upstream.yaml"), &[(8000, free_port())]);
-    let front = envoy(config, &[(10_000, free_port()), (8081, weir.grpc), (8000, upstream.port)]);
+    let front = envoy(config, &[(10_000, free_port()), (8081, port), (8000, upstream.port)]);
     assert_eq!(front.statuses("x-user: alice"), [200, 200, 200, 200, 200, 429]);
     let anonymous = front.get("x-forwarded-for: 192.0.2.1");
     assert_eq!(
@@ -52,9 +60,9 @@ fn the_envoy_config_limits_by_user_and_by_address() {
     assert_limits(&read("deploy/envoy/envoy.yaml"));
 }
 
-#[test]
-fn istios_patches_limit_when_applied_to_envoy() {
-    let patches = &yaml(&read("deploy/istio/envoyfilter.yaml"))["spec"]["configPatches"];
+/// The config of deploy/envoy, under the patches of an EnvoyFilter.
+fn patched(filter: &str) -> String {
+    let patches = &yaml(filter)["spec"]["configPatches"];
     let [filter, host] = [0, 1].map(|index| &patches[index]["patch"]["value"]);
     let mut config = yaml(&read("deploy/envoy/envoy.yaml"));
     let resources = &mut config["static_resources"];
@@ -68,11 +76,21 @@ fn istios_patches_limit_when_applied_to_envoy() {
     let text = ["address", "port_value", "timeout"].iter().fold(config.to_string(), |text, key| {
         text.replace(&format!("\"{key}\":"), &format!("{key}: "))
     });
-    assert_limits(
-        &["0.0.0.0", "weir", "upstream", "0.02s"].iter().fold(text, |text, value| {
-            text.replace(&format!(": \"{value}\""), &format!(": {value}"))
-        }),
-    );
+    ["0.0.0.0", "weir", "upstream", "0.02s"]
+        .iter()
+        .fold(text, |text, value| text.replace(&format!(": \"{value}\""), &format!(": {value}")))
+}
+
+#[test]
+fn istios_patches_limit_through_a_sidecar_in_weirs_pod() {
+    let weir = Setup::bare().args("--rules config").start();
+    let (sidecar, filter) = (sidecar(weir.grpc), read("deploy/istio/envoyfilter.yaml"));
+    assert_limits_through(&patched(&filter), &weir, sidecar.port);
+
+    // The stand-in does refuse a filter that leaves the authority to Envoy.
+    let without = patched(&filter.replace("authority:", "# authority:"));
+    let front = envoy(&without, &[(10_000, free_port()), (8081, sidecar.port), (8000, weir.http)]);
+    assert_eq!(front.get("x-user: alice").status, 404);
 }
 
 #[test]

@@ -110,6 +110,17 @@ impl Config {
     }
 }
 
+/// An Envoy that passes gRPC on to `port`, as Istio's sidecar does in a pod.
+pub fn sidecar(port: u16) -> Envoy {
+    let [own, admin] = [(); 2].map(|()| free_port());
+    let route = json!({"match": {"prefix": "/"}, "route": {"cluster": "inbound"}});
+    let config = json!({
+        "admin": {"address": address(admin)},
+        "static_resources": {"listeners": [listener(own, route, None, None)], "clusters": [cluster("inbound", &[port])]},
+    });
+    Envoy::start(&config.to_string(), own, admin)
+}
+
 pub struct Reply {
     pub status: u16,
     head: String,
