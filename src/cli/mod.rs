@@ -7,17 +7,13 @@ mod descriptors;
 mod inspect;
 mod serve;
 mod simulate;
+mod stand_in;
 mod table;
 
-use std::{
-    ffi::OsString,
-    io::Write,
-    path::{Path, PathBuf},
-    process::ExitCode,
-};
+use std::{io::Write, path::PathBuf, process::ExitCode};
 
 use anyhow::{Result, anyhow};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
     rules::{self, Report, Rules, Source, files::Location},
@@ -64,14 +60,11 @@ enum Command {
 }
 
 pub fn run() -> ExitCode {
-    // A container's `command: /bin/ratelimit` arrives as an argument to the image's entry point.
-    let is_own_name =
-        |(index, word): &(usize, OsString)| *index == 1 && Path::new(word).ends_with("ratelimit");
-    let words = std::env::args_os().enumerate().filter(|word| !is_own_name(word));
-    let Line { command, flags } = Line::parse_from(words.map(|(_, word)| word));
+    let words = stand_in::sort(std::env::args_os(), Line::command());
+    let Line { command, flags } = Line::parse_from([&["weir".into()], &words.kept[..]].concat());
     let out = &mut std::io::stdout();
     let result = match command {
-        None => return serve::serve(flags),
+        None => return serve::serve(flags, &words),
         Some(Command::Check(check)) => check.run(&flags, out),
         Some(Command::Explain(explain)) => explain.run(&flags, out),
         Some(Command::Call(call)) => call.run(out),

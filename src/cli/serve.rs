@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use tokio::runtime::Builder;
 
-use super::complain;
+use super::{complain, stand_in::Words};
 use crate::{
     server::Server,
     settings::{self, Env, Flags, Settings},
@@ -15,10 +15,13 @@ use crate::{
 /// The exit code for bad settings or rules, as for bad flags.
 const MISCONFIGURED: u8 = 2;
 
-pub fn serve(flags: Flags) -> ExitCode {
+pub fn serve(flags: Flags, words: &Words) -> ExitCode {
     let env = Env::of_process();
     let settings = settings::logging(&flags, &env).and_then(|(level, format)| {
         log::init(level, format);
+        if !words.ignored.is_empty() {
+            tracing::warn!(arguments = ?words.ignored, "ignoring arguments that weir does not know");
+        }
         Settings::read(flags, &env)
     });
     let (code, message) = match settings.map(Server::new) {

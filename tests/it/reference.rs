@@ -314,3 +314,16 @@ fn what_the_manual_lists_as_different_is_so() {
     let answer = weir.ask(request("long=v short=v").hits(3));
     assert_eq!(answer.header("RateLimit-Reset").unwrap(), answer.reset().to_string());
 }
+
+#[test]
+fn under_the_references_name_an_unknown_argument_is_only_a_warning() {
+    let unknown = "--quotaRateLimitServiceAddr=hunter2 -v --key hunter2";
+    for setup in [Setup::of(binary_as_ratelimit()), Setup::bare().args("ratelimit")] {
+        let weir = setup.args(unknown).rules(&yearly("k", 1, "")).args("--replicas=2").start();
+        assert_eq!(weir.admitted(2, "k=v"), 1);
+        assert_has(&weir.log(), &["ignoring arguments", "--quotaRateLimitServiceAddr", "--key"]);
+        assert!(!weir.log().contains("hunter2"));
+    }
+    assert_eq!(Setup::new("- key: k").args(unknown).fails().0, Some(2));
+    assert_has(&run(binary_as_ratelimit().args(["check", "config"])).ok(), &["ok: "]);
+}

@@ -19,6 +19,13 @@ pub fn binary() -> Command {
     command
 }
 
+/// The same under the name of envoyproxy/ratelimit's.
+pub fn binary_as_ratelimit() -> Command {
+    let mut command = binary();
+    std::os::unix::process::CommandExt::arg0(&mut command, "/bin/ratelimit");
+    command
+}
+
 /// Runs a command whose words are separated by spaces.
 pub fn weir(line: &str) -> Finished {
     run(binary().args(line.split(' ')))
