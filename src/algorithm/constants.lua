@@ -8,7 +8,7 @@ local LONGEST_LIFE = 3153599999
 -- In a reply, in place of the value of a key that this node does not serve.
 local ELSEWHERE = 'elsewhere'
 
--- Meters. 1 is the plain fixed window.
+-- Meters. 0 is an adopted count, and 1 the plain fixed window.
 local CALENDAR = 2
 local BUCKET = 3
 local SLIDING = 4

@@ -9,7 +9,7 @@ use super::{Shape, State, modulo};
 pub type Edges = [f64; 6];
 
 /// The start of the period before the one that holds `now`, and the start and end of that one.
-fn period(window: f64, edges: Option<&Edges>, now: f64) -> (f64, f64, f64) {
+pub fn period(window: f64, edges: Option<&Edges>, now: f64) -> (f64, f64, f64) {
     let start = match edges {
         Some(e) if now < e[2] => return (e[0], e[1], e[2]),
         Some(e) if now < e[3] => return (e[1], e[2], e[3]),

@@ -5,6 +5,7 @@
 //! it that Redis runs. Lua has only doubles, so both sides keep whole numbers in doubles and do
 //! the same operations in the same order. Times are microseconds since the epoch.
 
+mod adopted;
 mod claim;
 mod fixed_window;
 mod numbering;
@@ -19,6 +20,7 @@ mod write_back;
 
 use std::sync::Arc;
 
+pub use adopted::Adopted;
 pub use claim::{Check, Link, Op, Verdict, Verdicts, pools, settle};
 pub use fixed_window::Edges;
 pub use numbering::Numbering;
@@ -56,9 +58,24 @@ pub struct Shape {
     pub rate: f64,
     /// Whether the key lives in the Redis set aside for per-second limits, if there is one.
     pub per_second: bool,
+    /// Set if the key is one of envoyproxy/ratelimit's.
+    pub adopted: Option<Arc<Adopted>>,
 }
 
 impl Shape {
+    #[cfg(test)]
+    pub const fn of(meter: Meter, window: f64, rate: f64) -> Self {
+        Self { meter, window, rate, per_second: false, adopted: None }
+    }
+
+    /// The start and end of the fixed window that holds `now`.
+    pub fn period(&self, now: f64) -> (f64, f64) {
+        let edges =
+            if let Meter::Fixed { edges, .. } = &self.meter { edges.as_deref() } else { None };
+        let (_, start, end) = fixed_window::period(self.window, edges, now);
+        (start, end)
+    }
+
     /// Whether `state` could have been written for this shape.
     pub fn fits(&self, state: &[f64]) -> bool {
         let sized = match self.meter {

@@ -1,6 +1,6 @@
 -- How every script starts: it takes the time and fetches its keys. Then come the algorithms that it
--- needs, cell.lua, and claim.lua or write_back.lua; or else plain.lua alone. script.rs tells what
--- goes in and what comes out.
+-- needs, and claim.lua or write_back.lua; or else plain.lua alone. script.rs lists the files of
+-- each, and tells what goes in and what comes out.
 
 local call, floor, pack, unpack_struct = redis.call, math.floor, struct.pack, struct.unpack
 -- Keys that are not declared stand before the input.
@@ -28,11 +28,11 @@ else
     -- An error is a table with no items. An empty value loses nothing by going the same way.
     if raw and #raw == 0 then
       moved = moved or {}
-      moved[string.match(keys[place], '{.-}')] = true
+      moved[string.match(keys[place], '{.-}') or place] = true
     end
   end
   for place = 1, moved and key_count or 0 do
-    if moved[string.match(keys[place], '{.-}')] then
+    if moved[string.match(keys[place], '{.-}') or place] then
       reply[place] = ELSEWHERE
     end
   end

@@ -13,7 +13,7 @@ use std::{ops::Range, sync::LazyLock};
 
 use smallvec::SmallVec;
 
-use super::{Amendment, Check, MOST, Meter, Shape, State, WriteBack, plain::Plain};
+use super::{Amendment, Check, MOST, Meter, Shape, State, WriteBack, adopted, plain::Plain};
 
 /// In the reply to a run across slots: the key is not this node's, and nothing was charged to it.
 pub const ELSEWHERE: &[u8] = b"elsewhere";
@@ -25,6 +25,8 @@ const BUCKET: &str = include_str!("token_bucket.lua");
 const SLIDING: &str = include_str!("sliding_window.lua");
 const LOG: &str = include_str!("sliding_log.lua");
 const CELL: &str = include_str!("cell.lua");
+const ADOPTED: &str = include_str!("adopted.lua");
+const LIFE: &str = include_str!("life.lua");
 const CLAIM: &str = include_str!("claim.lua");
 const PLAIN: &str = include_str!("plain.lua");
 const WRITE_BACK: &str = include_str!("write_back.lua");
@@ -40,10 +42,12 @@ pub enum Script {
     Log,
     Mixed,
     WriteBack,
+    Adopted,
+    AdoptedWriteBack,
 }
 
 impl Script {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::Plain,
         Self::Fixed,
         Self::Bucket,
@@ -51,6 +55,8 @@ impl Script {
         Self::Log,
         Self::Mixed,
         Self::WriteBack,
+        Self::Adopted,
+        Self::AdoptedWriteBack,
     ];
 
     pub fn source(self) -> &'static str {
@@ -62,12 +68,14 @@ impl Script {
     fn assemble(self) -> String {
         let files: &[&str] = match self {
             Self::Plain => &[PLAIN],
-            Self::Fixed => &[FIXED, CELL, CLAIM],
-            Self::Bucket => &[BUCKET, CELL, CLAIM],
-            Self::Sliding => &[SLIDING, CELL, CLAIM],
-            Self::Log => &[LOG, CELL, CLAIM],
-            Self::Mixed => &[FIXED, BUCKET, SLIDING, LOG, CELL, CLAIM],
-            Self::WriteBack => &[FIXED, BUCKET, SLIDING, LOG, CELL, WRITE_BACK],
+            Self::Fixed => &[FIXED, CELL, LIFE, CLAIM],
+            Self::Bucket => &[BUCKET, CELL, LIFE, CLAIM],
+            Self::Sliding => &[SLIDING, CELL, LIFE, CLAIM],
+            Self::Log => &[LOG, CELL, LIFE, CLAIM],
+            Self::Mixed => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, CLAIM],
+            Self::WriteBack => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, WRITE_BACK],
+            Self::Adopted => &[ADOPTED, LIFE, CLAIM],
+            Self::AdoptedWriteBack => &[ADOPTED, LIFE, WRITE_BACK],
         };
         with_constants(&(PRELUDE.to_owned() + &files.concat()))
     }
@@ -118,7 +126,7 @@ impl Packed {
         }
     }
 
-    /// Appends a check on `KEYS[place + 1]`.
+    /// Appends a check on `KEYS[place + 1]`. Either all keys of a run are adopted, or none is.
     pub fn push(&mut self, check: &Check, place: usize) {
         /// How many of the latest forms are searched.
         const SEARCHED: usize = 16;
@@ -126,6 +134,7 @@ impl Packed {
         let shape = &check.shape;
         let (meter, extra, edges) = describe(shape);
         let own = match shape.meter {
+            _ if shape.adopted.is_some() => Script::Adopted,
             Meter::Fixed { .. } => Script::Fixed,
             Meter::Bucket => Script::Bucket,
             Meter::Sliding { .. } => Script::Sliding,
@@ -166,25 +175,36 @@ impl Packed {
     /// Appends a write-back on the next two keys: a counter, and the time of its last reset. A run
     /// that has one has no checks.
     pub fn push_write_back(&mut self, task: &WriteBack) {
-        self.script = Some(Script::WriteBack);
         let (meter, extra, edges) = describe(&task.shape);
-        let (restore, seen_at) =
+        let (state, seen_at) =
             task.restore.as_ref().map_or((&[][..], 0.0), |(state, at)| (state, *at));
+        let (script, restore) = match task.shape.adopted {
+            Some(_) => (Script::AdoptedWriteBack, adopted::encode(state)),
+            None => (Script::WriteBack, bytes_of(state.iter().copied()).collect()),
+        };
         let reset_life = if task.reset { task.reset_life() } else { 0.0 };
-        let (restore_size, count) = (size_of_val(restore) as f64, task.amendments.len() as f64);
+        let (restore_size, count) = (restore.len() as f64, task.amendments.len() as f64);
         let head =
             [task.shape.window, task.shape.rate, extra, reset_life, seen_at, restore_size, count];
         let amendments =
             task.amendments.iter().flat_map(|&Amendment { at, until, hits }| [at, until, hits]);
+        self.script = Some(script);
         self.bytes.push(meter);
-        for number in head.iter().chain(edges).chain(restore).copied().chain(amendments) {
-            self.bytes.extend_from_slice(&number.to_le_bytes());
-        }
+        self.bytes.extend(bytes_of(head.iter().chain(edges).copied()));
+        self.bytes.extend_from_slice(&restore);
+        self.bytes.extend(bytes_of(amendments));
     }
+}
+
+fn bytes_of(numbers: impl Iterator<Item = f64>) -> impl Iterator<Item = u8> {
+    numbers.flat_map(f64::to_le_bytes)
 }
 
 /// A shape's `meter`, `extra` and `edges`, as the scripts take them.
 fn describe(shape: &Shape) -> (u8, f64, &[f64]) {
+    if let Some(adopted) = &shape.adopted {
+        return (0, adopted.end, &[]);
+    }
     match &shape.meter {
         Meter::Fixed { carry, edges: None } => (1, *carry, &[]),
         Meter::Fixed { carry, edges: Some(edges) } => (2, *carry, &edges[..]),
@@ -200,8 +220,11 @@ pub fn decode_reset(raw: &[u8]) -> f64 {
     if (0.0..=8.0 * MOST).contains(&time) { time } else { 0.0 }
 }
 
-/// Reads a stored value. One of a broken length gives a state that fits no shape.
-pub fn decode_state(raw: &[u8]) -> State {
+/// Reads a stored value at Redis's time `now`. A broken one gives a state that fits no shape.
+pub fn decode_state(raw: &[u8], shape: &Shape, now: f64) -> State {
+    if let Some(adopted) = &shape.adopted {
+        return adopted.decode(raw, now);
+    }
     match raw.as_chunks() {
         (numbers, []) => numbers.iter().copied().map(f64::from_le_bytes).collect(),
         _ => State::new(),

@@ -235,7 +235,7 @@ impl Limit {
         };
         Check {
             key: key::combine(demand.identity, self.id),
-            shape: Shape { meter, window, rate: size.rate, per_second },
+            shape: Shape { meter, window, rate: size.rate, per_second, adopted: None },
             op: if demand.refund { Op::Refund } else { self.charge },
             link: Link::And,
             capacity,

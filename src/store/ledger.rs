@@ -109,7 +109,7 @@ mod tests {
 
     /// The looks that it takes to split and to refuse so many descriptors of 16 limits.
     fn looks(descriptors: usize) -> usize {
-        let shape = Shape { meter: Meter::Bucket, window: SECOND, rate: 1.0, per_second: false };
+        let shape = Shape::of(Meter::Bucket, SECOND, 1.0);
         let item = |index: usize| {
             let check = Check::of_one_hit(index as u128, shape.clone(), 0.0);
             Item { check, group: index / 16, role: Role::Enforce, handling: Handling::default() }

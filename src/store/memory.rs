@@ -70,7 +70,7 @@ mod tests {
     };
 
     fn refused(memory: &Memory, key: u128, window: f64, now: f64) -> bool {
-        let shape = Shape { meter: Meter::Bucket, window, rate: 1.0, per_second: false };
+        let shape = Shape::of(Meter::Bucket, window, 1.0);
         let check = Check::of_one_hit(key << 96, shape, 1.0);
         let item = Item { check, group: 0, role: Role::Enforce, handling: Handling::default() };
         memory.decide(&[item], now).refused

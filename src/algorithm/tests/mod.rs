@@ -174,6 +174,7 @@ impl Twins {
         changed: Option<&State>,
         (value, expiry): InRedis,
     ) -> Result<(), String> {
+        let lua = script::decode_state(&value.unwrap_or_default(), &shape, 0.0);
         match changed {
             Some(state) if shape.fits(state) => {
                 let expires = expiry.ok_or("no expiry")? * SECOND;
@@ -182,7 +183,7 @@ impl Twins {
             Some(_) => _ = self.keys.remove(&key),
             None => {}
         }
-        let (lua, rust) = (script::decode_state(&value.unwrap_or_default()), self.state(key));
+        let rust = self.state(key);
         if lua == rust { Ok(()) } else { Err(format!("{lua:?} in Lua, {rust:?} in Rust")) }
     }
 }

@@ -9,7 +9,8 @@ use proptest::{
 
 use super::Twins;
 use crate::algorithm::{
-    Amendment, Cell, Check, Link, MOST, Meter, Op, SECOND, Shape, State, Verdict, WriteBack, settle,
+    Adopted, Amendment, Cell, Check, Link, MOST, Meter, Op, SECOND, Shape, State, Verdict,
+    WriteBack, settle,
 };
 
 /// In December 2026.
@@ -56,8 +57,7 @@ fn limit() -> impl Strategy<Value = Check> {
                 7 => (Meter::Sliding { slices }, rate),
                 _ => (Meter::Log, rate),
             };
-            let (shape, bound) =
-                (Shape { meter, window, rate, per_second: false }, (kind == 5).then_some(window));
+            let (shape, bound) = (Shape::of(meter, window, rate), (kind == 5).then_some(window));
             Check {
                 bound,
                 stops_when_over: stops && kind < 3,
@@ -216,6 +216,38 @@ fn write_backs_are_equal_in_lua() {
 }
 
 #[test]
+fn adopted_counts_are_equal_in_lua() {
+    use Op::{Admitted, AdmittedOrRefusing, Always, Force, Refund, Take};
+    let op = select(vec![Admitted, Always, AdmittedOrRefusing, Refund, Force, Take]);
+    // A claim, and then a write-back: whether it resets, restores, and gives its hits back.
+    let step = (op, hits(), hits(), any::<[bool; 3]>());
+    let twins = RefCell::new(Twins::start());
+    check_all(100, (limit(), vec(step, 1..15)), |(limit, steps)| {
+        let mut shape = Shape::of(Meter::Fixed { carry: 0.0, edges: None }, YEAR * SECOND, 1.0);
+        let (_, end) = shape.period(START);
+        shape.adopted = Some(Arc::new(Adopted { name: Box::default(), end, own_key: 0 }));
+        let limit = Check { shape: shape.clone(), bound: None, ..limit };
+        let (mut twins, mut now, mut seen) = (twins.borrow_mut(), START, None);
+        twins.clear();
+        for (op, hits, owed, [reset, restores, back]) in steps {
+            now += SECOND;
+            twins.run(now, &[vec![with_hits(&limit, op, hits)]]);
+            let restore = seen.replace((twins.state(0), now)).filter(|_| restores);
+            let hits = with_hits(&limit, Force, owed).amount * if back { -1.0 } else { 1.0 };
+            let amendments = vec![Amendment { at: now, until: end, hits }];
+            let task = WriteBack {
+                key: 0,
+                shape: shape.clone(),
+                reset: reset && back,
+                restore,
+                amendments,
+            };
+            twins.write_back(now, &[task]);
+        }
+    });
+}
+
+#[test]
 fn hits_written_back_in_any_order_count_as_if_they_had_come_in_time() {
     let calls = vec((0.0..0.3_f64, 1..4_u8, any::<u8>()), 1..20);
     let slides = |limit: &Check| matches!(limit.shape.meter, Meter::Log | Meter::Sliding { .. });
@@ -235,7 +267,7 @@ fn hits_written_back_in_any_order_count_as_if_they_had_come_in_time() {
 
 #[test]
 fn a_long_log_stays_bounded_and_equal_in_lua() {
-    let shape = Shape { meter: Meter::Log, window: 10.0 * SECOND, rate: 1e6, per_second: false };
+    let shape = Shape::of(Meter::Log, 10.0 * SECOND, 1e6);
     let check = Check::of_one_hit(0, shape, 1e6);
     let mut twins = Twins::start();
     for call in 1..=4000 {

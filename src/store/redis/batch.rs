@@ -1,6 +1,9 @@
 //! Packs jobs into script runs, and reads from each run's reply what became of its jobs.
 
-use std::{collections::VecDeque, sync::LazyLock};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, LazyLock},
+};
 
 use bytes::{Bytes, BytesMut};
 use foldhash::HashMap;
@@ -16,7 +19,7 @@ use super::{
 };
 use crate::{
     algorithm::{
-        Link, Shape, State, Verdicts,
+        Adopted, Link, Shape, State, Verdicts,
         script::{self, Packed, Script},
     },
     store::{
@@ -62,6 +65,8 @@ pub struct Run<R> {
     across_slots: bool,
     size: usize,
     keys: SmallVec<[u128; 1]>,
+    /// One for each key, or none at all.
+    adopted: Vec<Arc<Adopted>>,
     /// For each check, its index in `keys`.
     places: SmallVec<[usize; 2]>,
     packed: Packed,
@@ -74,6 +79,7 @@ struct Lane {
     group: Option<u128>,
     asking: bool,
     writes_back: bool,
+    adopted: bool,
 }
 
 /// Buffers kept from one batch to the next.
@@ -95,11 +101,12 @@ impl Packer {
         let count = jobs.len();
         let mut runs: Vec<Run<R>> = Vec::new();
         for job in jobs {
-            let (key, asking) = (job.key(), job.asking);
+            let ((key, shape), asking) = (job.work.task.home(), job.asking);
             let writes_back = matches!(job.work.task, Task::WriteBack(_));
             // A lone claim gains nothing by it.
             let undeclared = across_slots && count > 1 && !(job.declares || asking || writes_back);
-            let lane = Lane { group: (!undeclared).then(|| scope.group(key)), asking, writes_back };
+            let group = (!undeclared).then(|| scope.group(key, shape));
+            let lane = Lane { group, asking, writes_back, adopted: shape.adopted.is_some() };
             let index = self.open.entry(lane).or_insert(runs.len());
             // The script reads all its keys at the start, so it takes one write-back for each.
             let repeats = writes_back && self.places.contains_key(&(*index, key));
@@ -128,6 +135,7 @@ impl<R> Run<R> {
             across_slots: lane.group.is_none(),
             size: 0,
             keys: SmallVec::with_capacity(jobs),
+            adopted: Vec::new(),
             places: SmallVec::with_capacity(jobs),
             packed: Packed::default(),
         }
@@ -136,10 +144,11 @@ impl<R> Run<R> {
     /// `place_of` gives a key its index in this run, which is `next` if the key is new.
     fn add(&mut self, mut job: Job<R>, mut place_of: impl FnMut(u128, usize) -> usize) {
         self.size += size_of(&job.work.task);
-        let mut place_of = |key| {
+        let mut place_of = |key, shape: &Shape| {
             let place = place_of(key, self.keys.len());
             if place == self.keys.len() {
                 self.keys.push(key);
+                self.adopted.extend(shape.adopted.clone());
             }
             place
         };
@@ -149,13 +158,13 @@ impl<R> Run<R> {
                     last.link = Link::End;
                 }
                 for check in &*checks {
-                    let place = place_of(check.key);
+                    let place = place_of(check.key, &check.shape);
                     self.places.push(place);
                     self.packed.push(check, place);
                 }
             }
             Task::WriteBack(task) => {
-                place_of(task.key);
+                place_of(task.key, &task.shape);
                 self.packed.push_write_back(task);
             }
         }
@@ -163,7 +172,7 @@ impl<R> Run<R> {
     }
 
     fn writes_back(&self) -> bool {
-        self.packed.script() == Script::WriteBack
+        matches!(self.packed.script(), Script::WriteBack | Script::AdoptedWriteBack)
     }
 
     fn key_count(&self) -> usize {
@@ -193,8 +202,11 @@ impl<R> Run<R> {
         };
         let declared = if self.across_slots { 0 } else { self.key_count() };
         add(itoa::Buffer::new().format(declared).as_bytes());
-        for &key in &self.keys {
-            add(&names.counter(key));
+        for (place, &key) in self.keys.iter().enumerate() {
+            match self.adopted.get(place) {
+                Some(adopted) => add(&adopted.name),
+                None => add(&names.counter(key)),
+            }
             if self.writes_back() {
                 add(&names.last_reset(key));
             }
@@ -228,12 +240,12 @@ impl<R> Run<R> {
                     (own, places) = places.split_at(checks.len());
                     let stored = |place: usize, shape: &Shape| match is_elsewhere(place) {
                         true => State::new(),
-                        false => read_state(&values[place], shape),
+                        false => read_state(&values[place], shape, time),
                     };
                     answers.push(claims.claim(checks, own, stored));
                 }
                 Task::WriteBack(task) => {
-                    let stored = read_state(&values[2 * number], &task.shape);
+                    let stored = read_state(&values[2 * number], &task.shape, time);
                     let reset_at = script::decode_reset(bytes_of(&values[2 * number + 1]));
                     report.sightings.push(rerun::write_back(task, stored, reset_at, trip));
                     answers.push(Verdicts::new());
@@ -278,10 +290,10 @@ fn bytes_of(value: &Frame) -> &[u8] {
     reply::bytes(value).unwrap_or_default()
 }
 
-fn read_state(value: &Frame, shape: &Shape) -> State {
+fn read_state(value: &Frame, shape: &Shape, time: RedisTime) -> State {
     static LOGGED: std::sync::Once = std::sync::Once::new();
     let Some(raw) = reply::bytes(value) else { return State::new() };
-    let state = script::decode_state(raw);
+    let state = script::decode_state(raw, shape, time.micros());
     if shape.fits(&state) {
         return state;
     }

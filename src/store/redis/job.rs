@@ -46,7 +46,8 @@ impl<R> Job<R> {
     pub fn fits(&self, scope: Scope) -> bool {
         let Task::Claim(checks) = &self.work.task else { return true };
         let together = |[check, next]: &[Check; 2]| {
-            check.link == Link::Pool || scope.group(check.key) == scope.group(next.key)
+            check.link == Link::Pool
+                || scope.group(check.key, &check.shape) == scope.group(next.key, &next.shape)
         };
         checks.array_windows().all(together)
     }

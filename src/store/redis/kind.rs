@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::store::key;
+use crate::{algorithm::Shape, store::key};
 
 /// What the operator says is there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -67,10 +67,12 @@ impl Kind {
 impl Scope {
     pub const EVERY: [Self; 3] = [Self::All, Self::Tag, Self::Key];
 
-    /// Keys can be declared together if their groups are equal.
-    pub fn group(self, key: u128) -> u128 {
+    /// Keys can be declared together if their groups are equal. Adopted keys have a script of their
+    /// own, and no hash tag that a proxy could go by.
+    pub fn group(self, key: u128, shape: &Shape) -> u128 {
         match self {
-            Self::All => 0,
+            Self::All => shape.adopted.is_some().into(),
+            Self::Tag if shape.adopted.is_some() => key,
             Self::Tag => key::tag(key).into(),
             Self::Key => key,
         }

@@ -60,6 +60,7 @@ use super::{
     units::{Clock, LocalTime},
     work::Work,
 };
+use crate::algorithm::Shape;
 
 const SLOTS: usize = 16_384;
 /// In a slot map: no primary serves the slot.
@@ -148,8 +149,8 @@ impl<R: Send + 'static> Redis<R> {
     }
 
     /// Keys can share a claim if their groups are equal.
-    pub fn group(&self, key: u128) -> u128 {
-        Scope::EVERY[self.scope.load(Relaxed)].group(key)
+    pub fn group(&self, key: u128, shape: &Shape) -> u128 {
+        Scope::EVERY[self.scope.load(Relaxed)].group(key, shape)
     }
 
     fn found(&self, kind: Kind) {

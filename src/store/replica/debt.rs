@@ -225,8 +225,7 @@ impl Debt {
 mod tests {
     use super::*;
 
-    const LOG: Shape =
-        Shape { meter: Meter::Log, window: 1000.0 * SECOND, rate: 1.0, per_second: false };
+    const LOG: Shape = Shape::of(Meter::Log, 1000.0 * SECOND, 1.0);
 
     fn slice(second: u32, hits: u32) -> Slice {
         let at = f64::from(second) * SECOND;

@@ -145,7 +145,7 @@ impl Layout for Shared {
     type Place = (bool, u128);
 
     fn place(&self, key: u128, shape: &Shape) -> Self::Place {
-        (shape.per_second && self.per_second.is_some(), self.backend(shape).group(key))
+        (shape.per_second && self.per_second.is_some(), self.backend(shape).group(key, shape))
     }
 
     fn shard(&self, key: u128, shape: &Shape) -> Arc<Shard> {
