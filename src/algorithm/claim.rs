@@ -78,6 +78,22 @@ impl Check {
         }
     }
 
+    /// A check that changes nothing and never refuses.
+    pub fn of_reading(key: u128, shape: Shape) -> Self {
+        let (op, link, stops_when_over) = (Op::Force, Link::And, false);
+        Self {
+            key,
+            shape,
+            op,
+            link,
+            capacity: MOST,
+            need: 0.0,
+            amount: 0.0,
+            bound: None,
+            stops_when_over,
+        }
+    }
+
     /// Whether the charge stays although the request is refused.
     pub fn stays_charged(&self, verdict: &Verdict) -> bool {
         match self.op {

@@ -182,6 +182,16 @@ impl Limit {
         self.unit.seconds() * u64::from(self.multiplier)
     }
 
+    /// Whether envoyproxy/ratelimit has windows like this one's.
+    pub(super) fn is_plain(&self) -> bool {
+        let months_in_utc =
+            |calendar: &Arc<Calendar>| self.unit == Unit::Month && calendar.zone() == "UTC";
+        self.algorithm == Algorithm::FixedWindow
+            && self.multiplier == 1
+            && self.carryover == 0.0
+            && self.calendar.as_ref().is_none_or(months_in_utc)
+    }
+
     pub fn scale(&mut self, factor: f64) {
         (self.rate, self.burst) = (scaled(self.rate, factor), scaled(self.burst, factor));
     }

@@ -13,7 +13,7 @@ pub use status::{Reading, Status};
 
 use crate::{
     algorithm::{Link, Numbering, Op},
-    store::{Item, Outcome, Role, Source},
+    store::{Item, Outcome, Role, Source, Store},
 };
 
 /// What one descriptor of a request asks for.
@@ -23,6 +23,8 @@ pub struct Demand<'a> {
     pub policy: Cow<'a, Policy>,
     pub hits: u64,
     pub refund: bool,
+    /// Under `--adopt-counts`: how envoyproxy/ratelimit's keys for this descriptor start.
+    pub stem: Option<Box<[u8]>>,
 }
 
 /// The circumstances of a call.
@@ -105,6 +107,23 @@ impl<'a> Plan<'a> {
         if a_quota_passes {
             let quotas = plan.items.iter_mut().filter(|item| item.role == Role::Quota);
             quotas.for_each(|item| item.role = Role::Advisory);
+        }
+        plan
+    }
+
+    /// The same for a server's `store`. There the first limit of each descriptor that
+    /// envoyproxy/ratelimit could have too may count in that one's key.
+    pub fn for_store(demands: &'a [Demand<'a>], call: Call, store: &Store) -> Self {
+        let (mut plan, mut last_adopted) = (Self::new(demands, call), None);
+        for (item, (limit, _)) in plan.items.iter_mut().zip(&plan.limits) {
+            let Demand { stem, policy, .. } = &demands[item.group];
+            if let Some((stem, shared)) = stem.as_ref().zip(store.shared())
+                && limit.is_plain()
+                && !policy.additive
+                && last_adopted.replace(item.group) != Some(item.group)
+            {
+                shared.adopt(&mut item.check, stem);
+            }
         }
         plan
     }

@@ -303,6 +303,7 @@ fn prove(
                     policy: Cow::Borrowed(policies.get(&id)?),
                     hits: *hits,
                     refund: false,
+                    stem: None,
                 },
             ))
         };

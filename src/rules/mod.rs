@@ -78,6 +78,8 @@ pub struct Options {
     /// A fixed window that is over its limit counts no further, unless it has a `charge`. That is what
     /// envoyproxy/ratelimit's local cache comes to.
     pub local_cache: bool,
+    /// Plain fixed windows count in envoyproxy/ratelimit's keys.
+    pub adopt_counts: bool,
     /// The YAML of `--rule-defaults`.
     pub defaults: Option<Arc<str>>,
 }

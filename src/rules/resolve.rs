@@ -16,6 +16,8 @@ use crate::{
 
 /// The levels of a series' name beyond so many bytes are replaced by their hash.
 const MOST_OF_A_NAME: usize = 512;
+/// A longer descriptor is counted in weir's own key, whose name is always short.
+const MOST_OF_A_STEM: usize = 4096;
 
 pub struct Resolved<'r> {
     /// `None` if the request's domain is unknown.
@@ -43,6 +45,25 @@ impl Domain {
         }
         Some((rule?, digest.finish()))
     }
+
+    /// `domain_key_value_key_value_`, as envoyproxy/ratelimit starts the name of a key.
+    fn stem(&self, descriptor: &Descriptor) -> Option<Box<[u8]>> {
+        let mut parts = vec![self.name.as_bytes()];
+        let mut children = descriptor.limit.is_none().then_some(&self.root);
+        for entry in &descriptor.entries {
+            let found = children.and_then(|children| children.find(entry));
+            children = found.as_ref().and_then(|(node, _)| node.children.as_deref());
+            match found {
+                // A range is weir's own, and its addresses have many spellings.
+                Some((_, Counted::Address(_))) => return None,
+                Some((_, Counted::Pattern(pattern))) => parts.extend([&entry.key, pattern]),
+                _ => parts.extend([&entry.key[..], &entry.value]),
+            }
+        }
+        parts.push(b"");
+        let length: usize = parts.iter().map(|part| part.len() + 1).sum();
+        (length <= MOST_OF_A_STEM).then(|| parts.join(&b'_').into())
+    }
 }
 
 impl Rules {
@@ -60,7 +81,16 @@ impl Rules {
                 _ => (Cow::default(), 0),
             };
             let hits = descriptor.hits.unwrap_or(request.hits.max(1).into());
-            resolved.demands.push(Demand { identity, policy, hits, refund: descriptor.refund });
+            let adopting =
+                domain.filter(|_| self.options.adopt_counts && !policy.limits.is_empty());
+            let stem = adopting.and_then(|domain| domain.stem(descriptor));
+            resolved.demands.push(Demand {
+                identity,
+                policy,
+                hits,
+                refund: descriptor.refund,
+                stem,
+            });
             resolved.rules.push(rule);
         }
         resolved

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use clap::{Args, value_parser};
+use clap::{Args, builder::BoolishValueParser, value_parser};
 use tracing::level_filters::LevelFilter;
 
 use super::env::{duration, fraction};
@@ -38,6 +38,10 @@ pub struct Flags {
     /// Which keys one run of a script may hold
     #[arg(long, env = "WEIR_REDIS_BATCHING", value_name = "HOW", default_value = "auto")]
     pub redis_batching: Batching,
+
+    /// Count plain fixed windows in envoyproxy/ratelimit's own keys, so that both share the counts
+    #[arg(long, env = "WEIR_ADOPT_COUNTS", value_parser = BoolishValueParser::new())]
+    pub adopt_counts: bool,
 
     /// Serves ShouldRateLimit, health and reflection [default: 0.0.0.0:8081]
     #[arg(long, env = "WEIR_GRPC_ADDR", value_name = "HOST:PORT")]

@@ -96,6 +96,7 @@ pub fn options(flags: &Flags, env: &Env) -> Result<Options> {
         calendar_months: env.flag("USE_CALENDAR_MONTH_RATE_LIMIT")?,
         spare_passing_limits: env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT")?,
         local_cache: env.text("LOCAL_CACHE_SIZE_IN_BYTES").is_some_and(|size| size.trim() != "0"),
+        adopt_counts: flags.adopt_counts,
         defaults: flags
             .rule_defaults
             .as_deref()

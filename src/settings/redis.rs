@@ -28,6 +28,7 @@ pub fn read(flags: &Flags, env: &Env) -> Result<Option<SharedSettings>> {
         (None, Some(url)) => target(env, "REDIS", url)?,
         (None, None) => {
             ensure!(flags.redis_password_file.is_none(), "--redis-password-file needs --redis");
+            ensure!(!flags.adopt_counts, "--adopt-counts needs --redis or REDIS_URL");
             return Ok(None);
         }
     };
@@ -45,6 +46,7 @@ pub fn read(flags: &Flags, env: &Env) -> Result<Option<SharedSettings>> {
         redis,
         per_second: per_second.transpose()?,
         replicas: flags.replicas,
+        adopt_counts: flags.adopt_counts,
     }))
 }
 

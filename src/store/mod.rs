@@ -3,6 +3,7 @@
 //! With Redis, `replica` decides, `redis` carries its work, and `shared` joins the two. Neither of
 //! the first two imports the other: they meet in `work` and `shard`.
 
+mod adopt;
 mod all_or_nothing;
 mod clock;
 pub mod key;

@@ -64,6 +64,7 @@ impl<'a> Rerun<'a> {
             sightings.push(Sighting {
                 key: first_check.key,
                 shape: shape.clone(),
+                was_missing: stored.is_empty(),
                 state: cell.changed().map_or(stored, |state| State::from_slice(state)),
                 time,
                 sent,
@@ -87,6 +88,7 @@ pub fn write_back(task: &WriteBack, stored: State, reset_at: f64, trip: Trip) ->
         sent: trip.sent,
         found: Hits::from_count(written.found),
         lasts: RedisTime::from_micros(written.cell.expires(&task.shape)).since(trip.time),
+        was_missing: false,
         last_check: None,
         reset_at: Some(RedisTime::from_micros(written.reset_at)),
     }

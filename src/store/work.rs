@@ -52,6 +52,8 @@ pub struct Sighting {
     pub sent: LocalTime,
     /// The hits that were in use before the run.
     pub found: Hits,
+    /// Whether a claim found no such key.
+    pub was_missing: bool,
     /// How long the key has something to remember.
     pub lasts: Duration,
     pub last_check: Option<Checked>,

@@ -205,7 +205,7 @@ async fn peek(app: &App, rules: &Rules, request: &Request) -> Usage {
         resolved.demands.chunks(1).zip(&resolved.rules).zip(&request.descriptors)
     {
         let call = Call::new(store::now(), None, false);
-        let plan = Plan::new(demand, call).peek();
+        let plan = Plan::for_store(demand, call, &app.service.store).peek();
         let decision =
             plan.conclude(&app.service.store.decide(&plan.items, call.now, Duration::MAX).await);
         source = source.max(decision.source);
@@ -234,7 +234,12 @@ async fn peek(app: &App, rules: &Rules, request: &Request) -> Usage {
 async fn forget(app: &App, rules: &Rules, request: &Request) -> bool {
     for demand in rules.resolve(request).demands.chunks(1) {
         let call = Call::new(store::now(), None, false);
-        if !app.service.store.reset(&Plan::new(demand, call).items, call.now).await {
+        if !app
+            .service
+            .store
+            .reset(&Plan::for_store(demand, call, &app.service.store).items, call.now)
+            .await
+        {
             return false;
         }
     }

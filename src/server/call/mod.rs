@@ -87,7 +87,7 @@ impl Service {
         let call = Call::new(store::now(), timeout, self.behaviour.all_quotas);
         let spare = call.patience.unwrap_or(Duration::MAX);
         let resolved = rules.resolve(&request);
-        let plan = Plan::new(&resolved.demands, call);
+        let plan = Plan::for_store(&resolved.demands, call, &self.store);
         let outcome = self.store.decide(&plan.items, call.now, spare).await;
         let decision = plan.conclude(&outcome);
 

@@ -38,7 +38,8 @@ struct Unsettled {
     supposed: bool,
     /// The other replicas' hits in `seen` that match hits still unsettled here.
     lead: Hits,
-    /// What Redis showed before it lost data, and when. Kept until Redis has certainly had it back.
+    /// A state that Redis is to be raised to, such as what it showed before it lost data, and its
+    /// time. Kept until Redis has certainly had it.
     restore: Option<Box<(State, RedisTime)>>,
     /// Not sent yet.
     debt: Debt,
@@ -59,7 +60,8 @@ enum Via {
     /// A claim whose caller was answered with a guess.
     Claim,
     WriteBack {
-        restores: bool,
+        /// The time of the state that it restores.
+        restores: Option<RedisTime>,
     },
 }
 
@@ -68,7 +70,8 @@ impl Value for Known {
         let unsettled = |own: &Unsettled| {
             let slices = own.debt.len().saturating_sub(1).div_ceil(3) + own.sent.len();
             let restore = own.restore.as_ref().map_or(0, |restore| weight_of(&restore.0));
-            weight_of(&own.estimate) + slices + restore
+            let name = own.shape.adopted.as_ref().map_or(0, |adopted| 1 + adopted.name.len() / 100);
+            weight_of(&own.estimate) + slices + restore + name
         };
         weight_of(&self.seen) + self.unsettled.as_deref().map_or(0, unsettled)
     }
@@ -160,7 +163,7 @@ impl Known {
     /// out already, so a hot key costs one write-back for each round trip.
     pub fn due(&self, now: LocalTime) -> Option<&Shape> {
         let own = self.unsettled.as_ref()?;
-        let due = own.urgent || (!own.debt.is_empty() && !self.is_fresh(now));
+        let due = own.urgent || (own.has_news() && !self.is_fresh(now));
         (due && own.sent.is_empty()).then_some(&own.shape)
     }
 
@@ -200,6 +203,11 @@ impl Known {
         self.unsettle(shape).urgent = true;
     }
 
+    /// Notes that Redis is to hold at least `state`, unless the key has been reset since `time`.
+    pub fn raise(&mut self, shape: &Shape, state: State, time: RedisTime) {
+        self.unsettle(shape).restore = Some(Box::new((state, time)));
+    }
+
     /// Notes a debt that the estimate already holds.
     pub fn owe(&mut self, shape: &Shape, owed: Owed) {
         self.unsettle(shape).debt.add(shape, owed);
@@ -225,10 +233,11 @@ impl Known {
         let own = self.unsettle(shape);
         own.restore = own.restore.take().or(lost);
         let restore = own.restore.as_deref().map(|(state, time)| (state.clone(), time.micros()));
+        let restores = own.restore.as_deref().map(|(_, time)| *time);
         own.urgent = false;
         let hits = std::mem::take(&mut own.debt);
         let amendments = hits.entries(now).map(|owed| owed.amendment()).collect();
-        own.sent.push(Sent { parcel, hits, via: Via::WriteBack { restores: restore.is_some() } });
+        own.sent.push(Sent { parcel, hits, via: Via::WriteBack { restores } });
         WriteBack { restore, amendments, ..WriteBack::new(key, shape.clone()) }
     }
 
@@ -237,7 +246,9 @@ impl Known {
         let Some(own) = &mut self.unsettled else { return };
         for sent in own.sent.extract_if(.., |sent| sent.parcel == parcel) {
             match (fate, sent.via) {
-                (Fate::Ran(_), Via::WriteBack { restores: true }) => own.restore = None,
+                (Fate::Ran(_), Via::WriteBack { restores: Some(time) }) => {
+                    own.restore.take_if(|restore| restore.1 == time);
+                }
                 (Fate::Ran(_), _) => {}
                 (Fate::NotRun, Via::WriteBack { .. }) => {
                     own.debt.put_back(&own.shape, sent.hits);

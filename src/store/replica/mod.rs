@@ -5,6 +5,7 @@
 //! simulation drive the very same code. docs/architecture.md defines the words.
 
 mod call;
+mod copy;
 mod debt;
 mod fleet;
 mod known;
@@ -25,6 +26,7 @@ use std::{
 };
 
 use call::Call;
+pub use copy::copy_of;
 pub use fleet::Fleet;
 use known::{Known, Parcel};
 use lease::Leases;
@@ -89,6 +91,7 @@ enum Purpose<C> {
     /// A block of tokens for a lease.
     Take(Box<Check>),
     Reset(C),
+    ReadCopy(Box<copy::Missing>),
 }
 
 pub struct Replica {
@@ -130,9 +133,13 @@ impl Replica {
                 }
                 Purpose::Take(take) => self.end_take(&take, &fate, turn),
                 Purpose::Reset(caller) => turn.answers.push((caller, reset::outcome(&fate))),
+                Purpose::ReadCopy(missing) => self.end_reading_copy(&missing, &fate, turn),
             }
         }
         for sighting in report.sightings.drain(..) {
+            if sighting.shape.adopted.is_some() {
+                self.keep_copy(&sighting, turn);
+            }
             let (key, now) = (sighting.key, turn.now);
             let due = self.table.lock_keys([key]).update(key, now, |entry| {
                 entry.learn(sighting, now);

@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    adopt::Adopter,
     clock::local_now,
     redis::{self, Owner, RedisSettings, ShardStatus},
     replica::{self, Fleet, Layout, Replica},
@@ -21,7 +22,7 @@ use super::{
     units::Replicas,
     work::Report,
 };
-use crate::algorithm::{Shape, Verdict, Verdicts};
+use crate::algorithm::{Check, Shape, Verdict, Verdicts};
 
 type Caller = oneshot::Sender<Outcome>;
 type Receipt = replica::Receipt<Caller>;
@@ -34,12 +35,14 @@ pub struct SharedSettings {
     pub per_second: Option<RedisSettings>,
     /// The divisor of limits during an outage, when it is not to be discovered.
     pub replicas: Option<u32>,
+    pub adopt_counts: bool,
 }
 
 pub struct Shared {
     replica: Replica,
     main: Arc<Redis>,
     per_second: Option<Arc<Redis>>,
+    adopter: Option<Adopter>,
     /// This replica's name in the heartbeat.
     id: String,
     /// Ends the heartbeat.
@@ -51,6 +54,7 @@ impl Shared {
     pub async fn start(settings: SharedSettings, max_keys: usize) -> Arc<Self> {
         let shared = Arc::new_cyclic(|this: &Weak<Self>| Self {
             replica: Replica::new(max_keys, Fleet::new(settings.replicas.map(Replicas::new))),
+            adopter: settings.adopt_counts.then(|| Adopter::new(&settings.redis.prefix)),
             main: Redis::start(settings.redis, this.clone()),
             per_second: settings.per_second.map(|settings| Redis::start(settings, this.clone())),
             id: format!("{:016x}", fastrand::u64(..)),
@@ -65,6 +69,15 @@ impl Shared {
     /// text. `None` if Redis did not run it.
     pub async fn eval(&self, script: &str, purpose: &str, args: &[&str]) -> Option<Vec<String>> {
         self.main.eval(script, purpose, args).await
+    }
+
+    /// Has `check` count in the key of envoyproxy/ratelimit that starts with `stem`. Its window is
+    /// picked by Redis's clock, so that replicas agree on it.
+    pub fn adopt(&self, check: &mut Check, stem: &[u8]) {
+        if let Some(adopter) = &self.adopter {
+            let clock = self.shard(check.key, &check.shape).outlook().clock;
+            adopter.adopt(check, stem, clock.redis(local_now()));
+        }
     }
 
     pub fn replicas(&self) -> u32 {
@@ -108,12 +121,20 @@ impl Shared {
 
     /// Whether Redis has certainly forgotten the usage of all of `items`.
     pub(super) async fn reset(&self, items: &[Item]) -> bool {
-        let reset = |item: &Item| {
+        let checks = || items.iter().map(|item| &item.check);
+        // The copies come second, so that no count from before the reset is copied after theirs.
+        let copies: Vec<Check> =
+            checks().filter_map(|check| replica::copy_of(&check.shape)).collect();
+        self.reset_all(checks()).await && self.reset_all(copies.iter()).await
+    }
+
+    async fn reset_all(&self, checks: impl Iterator<Item = &Check>) -> bool {
+        let reset = |check| {
             let (caller, answer) = oneshot::channel();
-            self.step(|turn| self.replica.reset(&item.check, caller, turn));
+            self.step(|turn| self.replica.reset(check, caller, turn));
             answer
         };
-        let answers = join_all(items.iter().map(reset)).await;
+        let answers = join_all(checks.map(reset)).await;
         answers.into_iter().all(|answer| answer.is_ok_and(|done| done.source == Source::Redis))
     }
 

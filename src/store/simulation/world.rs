@@ -99,6 +99,7 @@ pub fn items(
         policy: Cow::Borrowed(&policies[descriptor]),
         hits,
         refund,
+        stem: None,
     };
     let demands: Vec<Demand> = descriptors.iter().map(demand).collect();
     let call = limiter::Call { now: 0.0, patience: Some(budget), all_quotas: false };
