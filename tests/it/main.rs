@@ -4,6 +4,7 @@
 
 mod adaptive;
 mod admin;
+mod adopt;
 mod advise;
 mod bounds;
 mod certs;
