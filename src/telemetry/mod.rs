@@ -3,6 +3,7 @@
 pub mod events;
 pub mod log;
 pub mod metrics;
+mod name;
 pub mod refused;
 pub mod series;
 pub mod trace;

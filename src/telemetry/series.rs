@@ -4,16 +4,16 @@ use std::{
     collections::BTreeMap,
     fmt::Write,
     sync::{
-        Arc, LazyLock,
+        Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use regex_lite::Regex;
 
-use super::metrics::{label, write_family};
+use super::metrics::write_family;
+pub use super::name::Name;
 
 /// The most series that are named after values from requests.
 pub const MOST_DETAILED: usize = 2000;
@@ -39,53 +39,6 @@ const FAMILIES: [(Count, &str, &str); 5] = [
     (Count::Over, "over_limit", "Hits beyond the limit."),
     (Count::Shadow, "shadow_mode", "Hits beyond the limit that shadow mode let pass."),
 ];
-
-/// A domain, and the key and shown value of each level.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Name {
-    pub domain: Arc<str>,
-    pub levels: Vec<(String, Option<String>)>,
-}
-
-impl Name {
-    fn joined(&self, separator: char) -> Vec<String> {
-        let join = |(key, value): &(String, Option<String>)| match value {
-            Some(value) => format!("{key}{separator}{value}"),
-            None => key.clone(),
-        };
-        self.levels.iter().map(join).collect()
-    }
-
-    /// As a descriptor is typed: `tier=free,user`.
-    pub fn path(&self) -> String {
-        self.joined('=').join(",")
-    }
-
-    /// As envoyproxy/ratelimit spells it: `api.tier_free.user`.
-    pub fn dotted(&self) -> String {
-        let levels: Vec<_> = self.joined('_').iter().map(|level| stat_name(level)).collect();
-        format!("{}.{}", stat_name(&self.domain.escape_debug().to_string()), levels.join("."))
-    }
-
-    fn labels(&self) -> String {
-        let levels = ["key1", "key2"].into_iter().zip(self.joined('_'));
-        let mut labels = vec![label("domain", &stat_name(&self.domain))];
-        labels.extend(levels.map(|(name, value)| label(name, &stat_name(&value))));
-        labels.push(label("rule", &self.path()));
-        labels.join(",")
-    }
-}
-
-/// envoyproxy/ratelimit writes `_` for `:`, `|` and the dots of an IPv4 address.
-fn stat_name(text: &str) -> String {
-    static ADDRESS: LazyLock<Option<Regex>> =
-        LazyLock::new(|| Regex::new(r"(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})").ok());
-    let text = text.replace([':', '|'], "_");
-    match ADDRESS.as_ref().filter(|_| text.contains('.')) {
-        Some(address) => address.replace_all(&text, "${1}_${2}_${3}_${4}").into(),
-        None => text,
-    }
-}
 
 pub struct Series {
     name: Name,
