@@ -175,7 +175,7 @@ impl<'r> Simulation<'r> {
     fn finish(self) -> Outcome {
         let mut rules: Vec<_> = self.by_rule.into_values().collect();
         rules.sort_by_cached_key(|(rule, counts)| {
-            (Reverse((counts.refused, counts.admitted)), rule.name().dotted())
+            (Reverse((counts.refused, counts.admitted)), rule.name().dotted(false))
         });
         Outcome {
             counts: self.total,

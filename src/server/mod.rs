@@ -32,7 +32,7 @@ use crate::{
     rules::Report,
     settings::{RuleSource, Settings},
     store::{Memory, Shared, Store},
-    telemetry::{self, events::Events, trace::Tracer},
+    telemetry::{self, events::Events, stats::Stats, trace::Tracer},
 };
 
 /// How long calls in flight may take once the listeners have closed.
@@ -88,7 +88,7 @@ impl Server {
                 Store::Memory(Memory::new(settings.max_keys))
             }
         };
-        let recorder = Recorder::new(events);
+        let recorder = Recorder::new(Arc::new(Stats::new(settings.spelling)), events);
         let service = Arc::new(Service {
             rules: None.into(),
             store,
@@ -179,7 +179,7 @@ async fn chores(app: Arc<App>) {
             app.service.recorder.recent.start_period();
         }
         if every(round, Duration::from_hours(1)) {
-            app.service.recorder.series.drop_idle();
+            app.service.recorder.stats.series.drop_idle();
         }
     }
 }

@@ -28,6 +28,7 @@ use crate::{
     store::SharedSettings,
     telemetry::{
         log::{self, Format},
+        stats::Spelling,
         trace,
     },
     tls::{ClientTls, ServerTls},
@@ -40,6 +41,7 @@ pub struct Settings {
     pub admin_token: Option<String>,
     /// One more listener, and the path of the metrics on it.
     pub prometheus: Option<(SocketAddr, String)>,
+    pub spelling: Spelling,
     pub rules: RuleSource,
     pub options: Options,
     pub store: Option<SharedSettings>,
@@ -95,7 +97,7 @@ pub fn options(flags: &Flags, env: &Env) -> Result<Options> {
         merge_domains: env.flag("MERGE_DOMAIN_CONFIG")?,
         calendar_months: env.flag("USE_CALENDAR_MONTH_RATE_LIMIT")?,
         spare_passing_limits: env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT")?,
-        local_cache: env.text("LOCAL_CACHE_SIZE_IN_BYTES").is_some_and(|size| size.trim() != "0"),
+        local_cache: has_local_cache(env),
         adopt_counts: flags.adopt_counts,
         defaults: flags
             .rule_defaults
@@ -107,6 +109,10 @@ pub fn options(flags: &Flags, env: &Env) -> Result<Options> {
     let (_, report) = rules::load(&[], &options);
     ensure!(!report.has_errors(), "{}", report.summary());
     Ok(options)
+}
+
+fn has_local_cache(env: &Env) -> bool {
+    env.text("LOCAL_CACHE_SIZE_IN_BYTES").is_some_and(|size| size.trim() != "0")
 }
 
 pub fn all_quotas(env: &Env) -> Result<bool> {
@@ -137,6 +143,10 @@ impl Settings {
             http: http_address(flags.http_addr.as_deref(), env)?,
             admin: listener(flags.admin_addr.as_deref(), env, admin, ("127.0.0.1", 6070))?,
             prometheus: prometheus.transpose()?,
+            spelling: Spelling {
+                plain_dots: env.flag("SANITIZE_DESCRIPTOR_METRIC_DOTS")?,
+                local_cache: has_local_cache(env),
+            },
             rules: rule_source(&flags, env, health)?,
             options: options(&flags, env)?,
             store: redis::read(&flags, env)?,

@@ -4,14 +4,13 @@ use anyhow::Result;
 use metrics::{describe_counter, describe_gauge, describe_histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
-const BUCKETS: [f64; 14] =
-    [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0];
+const BUCKETS: [f64; 17] = [
+    0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0,
+    2.5, 5.0, 10.0,
+];
+pub const RESPONSE_TIME: &str = "ratelimit_service_response_time_seconds";
 
-const COUNTERS: [(&str, &str); 11] = [
-    ("ratelimit_service_total_requests", "Calls received."),
-    ("ratelimit_service_should_rate_limit_error", "Calls answered with an error."),
-    ("ratelimit_service_config_load_success", "Times that rules loaded."),
-    ("ratelimit_service_config_load_error", "Times that rules were refused."),
+const COUNTERS: [(&str, &str); 7] = [
     ("weir_decisions_total", "Calls decided, by result and by who decided."),
     ("weir_unmatched_descriptors_total", "Descriptors that matched no rule."),
     ("weir_redis_commands_total", "Script runs sent to Redis."),
@@ -30,10 +29,7 @@ const GAUGES: [(&str, &str); 7] = [
     ("weir_rules_stale", "1 if the latest rules were refused."),
 ];
 const HISTOGRAMS: [(&str, &str); 2] = [
-    (
-        "ratelimit_service_response_time_seconds",
-        "Time to decide a call, without a leaky bucket's hold.",
-    ),
+    (RESPONSE_TIME, "Time to decide a call, without a leaky bucket's hold."),
     ("weir_store_latency_seconds", "Round trip of one batch to Redis."),
 ];
 
@@ -60,6 +56,9 @@ pub fn write_family<L: AsRef<str>, V: std::fmt::Display>(
     use std::fmt::Write;
     _ = writeln!(out, "# HELP {name} {help}\n# TYPE {name} {kind}");
     for (labels, value) in samples {
-        _ = writeln!(out, "{name}{{{}}} {value}", labels.as_ref());
+        _ = match labels.as_ref() {
+            "" => writeln!(out, "{name} {value}"),
+            labels => writeln!(out, "{name}{{{labels}}} {value}"),
+        };
     }
 }

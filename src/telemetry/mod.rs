@@ -4,6 +4,8 @@ pub mod events;
 pub mod log;
 pub mod metrics;
 mod name;
+pub mod process;
 pub mod refused;
 pub mod series;
+pub mod stats;
 pub mod trace;

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use regex_lite::Regex;
+use regex::Regex;
 
 use super::metrics::label;
 
@@ -27,17 +27,27 @@ impl Name {
         self.joined('=').join(",")
     }
 
-    /// As envoyproxy/ratelimit spells it: `api.tier_free.user`.
-    pub fn dotted(&self) -> String {
-        let levels: Vec<_> = self.joined('_').iter().map(|level| stat_name(level)).collect();
-        format!("{}.{}", stat_name(&self.domain.escape_debug().to_string()), levels.join("."))
+    /// Each level as envoyproxy/ratelimit spells it. `plain_dots` turns the dots within one to `_`.
+    fn stat_levels(&self, plain_dots: bool) -> Vec<String> {
+        let spell = |level: &String| match plain_dots {
+            true => stat_name(&level.replace('.', "_")),
+            false => stat_name(level),
+        };
+        self.joined('_').iter().map(spell).collect()
     }
 
-    pub(super) fn labels(&self) -> String {
-        let levels = ["key1", "key2"].into_iter().zip(self.joined('_'));
+    /// The whole name in that spelling: `api.tier_free.user`.
+    pub fn dotted(&self, plain_dots: bool) -> String {
+        let domain = stat_name(&self.domain.escape_debug().to_string());
+        [vec![domain], self.stat_levels(plain_dots)].concat().join(".")
+    }
+
+    pub(super) fn labels(&self, plain_dots: bool) -> String {
         let mut labels = vec![label("domain", &stat_name(&self.domain))];
-        labels.extend(levels.map(|(name, value)| label(name, &stat_name(&value))));
-        labels.push(label("rule", &self.path()));
+        for (name, value) in ["key1", "key2"].into_iter().zip(self.stat_levels(plain_dots)) {
+            labels.push(label(name, &value));
+        }
+        labels.extend((!self.levels.is_empty()).then(|| label("rule", &self.path())));
         labels.join(",")
     }
 }
@@ -45,7 +55,7 @@ impl Name {
 /// envoyproxy/ratelimit writes `_` for `:`, `|` and the dots of an IPv4 address.
 fn stat_name(text: &str) -> String {
     static ADDRESS: LazyLock<Option<Regex>> =
-        LazyLock::new(|| Regex::new(r"(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})").ok());
+        LazyLock::new(|| Regex::new(r"(?-u)(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})").ok());
     let text = text.replace([':', '|'], "_");
     match ADDRESS.as_ref().filter(|_| text.contains('.')) {
         Some(address) => address.replace_all(&text, "${1}_${2}_${3}_${4}").into(),

@@ -1,49 +1,67 @@
-//! The counters of each rule, under the names that envoyproxy/ratelimit gives them.
+//! The counters of each rule, and of the values that requests bring.
 
-use std::{
-    collections::BTreeMap,
-    fmt::Write,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::metrics::write_family;
 pub use super::name::Name;
 
 /// The most series that are named after values from requests.
 pub const MOST_DETAILED: usize = 2000;
+const MOST_UNKNOWN_DOMAINS: usize = 100;
+/// Stands for the names that found no room.
+pub const OTHER: &str = "(other)";
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Count {
     Total,
     Within,
     Near,
     Over,
+    /// Those of `Over` that were refused from memory.
+    Remembered,
     Shadow,
+    Refunded,
     Overage,
-    /// These two count descriptors rather than hits, and always on the rule's own series.
+    /// These count descriptors rather than hits. The first two are always on the rule's own series.
     Admitted,
     Refused,
+    DomainNotFound,
 }
 
-/// A counter's last word in the metric's name and in `/stats`, and its help.
-const FAMILIES: [(Count, &str, &str); 5] = [
-    (Count::Total, "total_hits", "Hits asked for."),
-    (Count::Within, "within_limit", "Hits admitted."),
-    (Count::Near, "near_limit", "Hits in the last part of the allowance."),
-    (Count::Over, "over_limit", "Hits beyond the limit."),
-    (Count::Shadow, "shadow_mode", "Hits beyond the limit that shadow mode let pass."),
-];
+pub const COUNTS: usize = Count::DomainNotFound as usize + 1;
+
+/// A counter that also knows how far it has been passed on.
+#[derive(Default)]
+pub struct Tally {
+    value: AtomicU64,
+    taken: AtomicU64,
+}
+
+impl Tally {
+    pub fn add(&self, amount: u64) {
+        self.value.fetch_add(amount, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.value.load(Relaxed)
+    }
+
+    /// What has been added since the last call. Only one reader may use this.
+    pub fn take_news(&self) -> u64 {
+        let value = self.get();
+        value.wrapping_sub(self.taken.swap(value, Relaxed))
+    }
+}
 
 pub struct Series {
-    name: Name,
-    counts: [AtomicU64; 8],
-    /// The total at the last search for idle series.
+    pub(super) name: Name,
+    pub(super) counts: [Tally; COUNTS],
+    /// The sum of the counts at the last search for idle series.
     swept: AtomicU64,
 }
 
@@ -51,12 +69,12 @@ impl Series {
     pub fn add(&self, count: Count, amount: u64) {
         // Hits go up to 2^64, and a counter that wrapped would read as a restart.
         if amount > 0 {
-            self.counts[count as usize].fetch_add(amount.min(u32::MAX.into()), Relaxed);
+            self.counts[count as usize].add(amount.min(u32::MAX.into()));
         }
     }
 
     pub fn get(&self, count: Count) -> u64 {
-        self.counts[count as usize].load(Relaxed)
+        self.counts[count as usize].get()
     }
 }
 
@@ -67,6 +85,7 @@ type Table = Mutex<HashMap<Name, Arc<Series>>>;
 pub struct Registry {
     of_rules: Table,
     detailed: Table,
+    unknown_domains: Table,
 }
 
 fn find_or_add(table: &Table, name: Name, room: usize) -> Option<Arc<Series>> {
@@ -97,6 +116,12 @@ impl Registry {
         find_or_add(&self.detailed, name, MOST_DETAILED)
     }
 
+    pub fn of_unknown_domain(&self, domain: &str) -> Arc<Series> {
+        let name = |domain: &str| Name { domain: domain.into(), levels: Vec::new() };
+        find_or_add(&self.unknown_domains, name(domain), MOST_UNKNOWN_DOMAINS)
+            .unwrap_or_else(|| add(&mut self.unknown_domains.lock(), name(OTHER)))
+    }
+
     /// Forgets the series that no rule holds any more.
     pub fn drop_orphans(&self) {
         self.of_rules.lock().retain(|_, series| Arc::strong_count(series) > 1);
@@ -106,55 +131,25 @@ impl Registry {
         self.detailed.lock().clear();
     }
 
-    /// Forgets the detailed series that have counted nothing since the last call.
+    /// Forgets the series named by requests that have counted nothing since the last call.
     pub fn drop_idle(&self) {
         let busy = |series: &Series| {
-            series.swept.swap(series.get(Count::Total), Relaxed) != series.get(Count::Total)
+            let sum = series.counts.iter().map(Tally::get).fold(0, u64::wrapping_add);
+            series.swept.swap(sum, Relaxed) != sum
         };
-        self.detailed.lock().retain(|_, series| busy(series));
+        for table in [&self.detailed, &self.unknown_domains] {
+            table.lock().retain(|_, series| busy(series));
+        }
     }
 
-    /// Counts by `key`. A detailed series can bear the name of a rule's, and then they add up.
-    fn summed(&self, detailed: bool, key: fn(&Name) -> String) -> BTreeMap<String, [u64; 8]> {
+    /// With or without those that are named `by_requests`.
+    pub(super) fn all(&self, by_requests: bool) -> Vec<Arc<Series>> {
         let mut all: Vec<_> = self.of_rules.lock().values().cloned().collect();
-        if detailed {
+        if by_requests {
             all.extend(self.detailed.lock().values().cloned());
+            all.extend(self.unknown_domains.lock().values().cloned());
         }
-        let mut sums = BTreeMap::<_, [u64; 8]>::new();
-        for series in all {
-            let sum = sums.entry(key(&series.name)).or_default();
-            sum.iter_mut().zip(&series.counts).for_each(|(sum, count)| *sum += count.load(Relaxed));
-        }
-        sums
-    }
-
-    pub fn write_metrics(&self, out: &mut String) {
-        let sums = self.summed(true, Name::labels);
-        let of = |count: Count| sums.iter().map(move |(labels, sum)| (labels, sum[count as usize]));
-        for (count, name, help) in FAMILIES {
-            write_family(
-                out,
-                [&format!("ratelimit_service_rate_limit_{name}"), "counter", help],
-                of(count),
-            );
-        }
-        let overage = ["weir_overage_hits_total", "counter", "Hits admitted as overage."];
-        write_family(out, overage, of(Count::Overage).filter(|(_, hits)| *hits > 0));
-    }
-
-    /// The text of `/stats`.
-    pub fn stats(&self, detailed: bool) -> String {
-        let mut out = String::new();
-        for (rule, sum) in self.summed(detailed, Name::dotted) {
-            for (count, name, _) in FAMILIES {
-                _ = writeln!(
-                    out,
-                    "ratelimit.service.rate_limit.{rule}.{name}: {}",
-                    sum[count as usize]
-                );
-            }
-        }
-        out
+        all
     }
 }
 

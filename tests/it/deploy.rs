@@ -126,6 +126,11 @@ fn every_metric_that_the_dashboard_alerts_and_docs_name_is_exported() {
         .args("--events -")
         .start();
     assert_eq!(weir.admitted(3, "k=v"), 2);
+    wait_until("a call is refused from memory", || {
+        !weir.passes("k=v") && weir.decided_by("remembered") > 0.0
+    });
+    weir.ask(request("k=v").refund(1));
+    weir.ask(request("k=v").in_domain("unknown"));
     redis.process.kill();
     weir.wait_for_open_breakers(1);
     crate::metrics::assert_well_formed(&weir);

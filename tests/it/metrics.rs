@@ -130,3 +130,31 @@ fn labels_are_spelled_as_the_reference_spells_them_until_a_key_turns_sensitive()
     weir.rewrite(&rules.replace("detailed", "sensitive: true, detailed"));
     assert!(!(weir.metrics() + &get(weir.admin, "/api/status").1).contains("x|192"));
 }
+
+#[test]
+fn the_references_rarer_counters_and_buckets_are_there() {
+    let redis = Redis::start();
+    let weir = Setup::new(&yearly("k", 1, "")).redis(&redis.url()).envs("SHADOW_MODE=true").start();
+    assert_eq!(weir.admitted(20, "k=v"), 20);
+    weir.ask(request("k=w").refund(3));
+    for domain in 0..102 {
+        weir.ask(request("k=v k=w").in_domain(&format!("x{domain}")));
+    }
+    let remembered = weir.decided_by("remembered");
+    assert!(remembered > 0.0);
+    let counts = ["over_limit", "over_limit_with_local_cache", "total_negative_hits", "total_hits"];
+    assert_eq!(counts.map(|name| hits(&weir, name, &[])), [19.0, remembered, 3.0, 20.0]);
+    assert_eq!(weir.metric("ratelimit_service_global_shadow_mode", &[]), 19.0);
+    let unknown = [r#"{domain="x7"}"#, r#"{domain="(other)"}"#];
+    assert_eq!(unknown.map(|labels| hits(&weir, "domain_not_found", &[labels])), [2.0, 4.0]);
+    assert_has(&weir.metrics(), &[r#"le="0.025"}"#, r#"le="2.5"}"#, r#"le="10"}"#]);
+    assert_well_formed(&weir);
+}
+
+#[test]
+fn dots_in_a_value_can_be_kept_from_starting_a_level() {
+    let rules = "- {key: k, value: a.b, rate_limit: {unit: year, requests_per_unit: 1}}";
+    let weir = Setup::new(rules).envs("SANITIZE_DESCRIPTOR_METRIC_DOTS=true").start();
+    assert_has(&weir.metrics(), &[r#"key1="k_a_b",rule="k=a.b""#]);
+    assert_has(&get(weir.admin, "/stats").1, &["rate_limit.d.k_a_b.total_hits: 0"]);
+}

@@ -94,7 +94,7 @@ async fn snapshot(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Respon
 
 async fn stats(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Response {
     let values = admin.check_sight(&headers).is_ok();
-    aside(move || admin.app.service.recorder.series.stats(values)).await
+    aside(move || admin.app.service.recorder.stats.text(values)).await
 }
 
 async fn rlconfig(State(admin): State<Arc<Admin>>) -> Response {
@@ -102,7 +102,7 @@ async fn rlconfig(State(admin): State<Arc<Admin>>) -> Response {
     aside(move || {
         let mut text = String::new();
         for rule in rules.all() {
-            let (name, policy) = (rule.name().dotted(), &rule.policy);
+            let (name, policy) = (rule.name().dotted(false), &rule.policy);
             let modes = format!("shadow_mode: {}, quota_mode: {}", policy.shadow, policy.quota);
             for limit in &policy.limits {
                 let (unit, algorithm) = (limit.unit.name().to_uppercase(), limit.algorithm.name());

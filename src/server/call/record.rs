@@ -14,7 +14,9 @@ use crate::{
     telemetry::{
         events::Events,
         log::Throttle,
-        series::{Count, Name, Registry, Series},
+        metrics::RESPONSE_TIME,
+        series::{Count, Name, OTHER, Series},
+        stats::{Stats, Total},
     },
 };
 
@@ -22,11 +24,9 @@ use crate::{
 const MOST_OF_A_CAUSE: usize = 512;
 
 pub struct Recorder {
-    pub series: Registry,
+    pub stats: Arc<Stats>,
     pub recent: RecentTraffic,
     pub events: Option<Events>,
-    requests: Counter,
-    errors: Counter,
     time: Histogram,
     /// By source, then by whether the call was refused.
     decisions: [[Counter; 2]; Source::NAMES.len()],
@@ -37,18 +37,12 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(events: Option<Events>) -> Self {
-        let method = [("grpc_method", "ShouldRateLimit")];
-        // Dashboards expect this series. It stays at 0, as a failure of Redis fails no call.
-        counter!("ratelimit_service_should_rate_limit_error", "err_type" => "redis_error")
-            .increment(0);
+    pub fn new(stats: Arc<Stats>, events: Option<Events>) -> Self {
         Self {
-            series: Registry::default(),
+            stats,
             recent: RecentTraffic::default(),
             events,
-            requests: counter!("ratelimit_service_total_requests", &method),
-            errors: counter!("ratelimit_service_should_rate_limit_error", "err_type" => "service_error"),
-            time: histogram!("ratelimit_service_response_time_seconds", &method),
+            time: histogram!(RESPONSE_TIME, "grpc_method" => "ShouldRateLimit"),
             decisions: Source::NAMES.map(|source| {
                 ["ok", "over_limit"].map(|result| counter!("weir_decisions_total", "source" => source, "result" => result))
             }),
@@ -59,11 +53,11 @@ impl Recorder {
     }
 
     pub fn received(&self) {
-        self.requests.increment(1);
+        self.stats.count(Total::Requests);
     }
 
     pub fn failed(&self, status: &tonic::Status) {
-        self.errors.increment(1);
+        self.stats.count(Total::Errors);
         if self.error_lines.allows() {
             tracing::warn!(
                 cause = cut(status.message().into(), MOST_OF_A_CAUSE),
@@ -76,28 +70,33 @@ impl Recorder {
         let Decided { rules, request, resolved, decision } = decided;
         self.time.record(took.as_secs_f64());
         self.decisions[decision.source as usize][usize::from(decision.refused)].increment(1);
+        if decision.refused && behaviour.shadow {
+            self.stats.count(Total::Shadowed);
+        }
+        if resolved.domain.is_none() {
+            let series = self.stats.series.of_unknown_domain(&printable(&request.domain));
+            series.add(Count::DomainNotFound, request.descriptors.len() as u64);
+        }
         for ((status, descriptor), &rule) in
             decision.statuses.iter().zip(&request.descriptors).zip(&resolved.rules)
         {
-            match resolved.domain.filter(|_| rule.is_some() || descriptor.limit.is_some()) {
-                Some(domain) if !descriptor.refund => {
-                    let own = rule
-                        .map(|rule| rule.series.get_or_init(|| self.series.of_rule(rule.name())));
-                    own.inspect(|own| {
-                        own.add(if status.is_over() { Count::Refused } else { Count::Admitted }, 1)
-                    });
-                    let detailed = self.detailed(rules, domain, rule, descriptor);
-                    if let Some(series) = detailed.as_ref().or(own) {
-                        count(series, status, behaviour.near_ratio);
-                    }
-                    self.notice(decided, status, descriptor, rule, behaviour);
-                }
-                Some(_) => {}
-                None => {
-                    self.unmatched[usize::from(resolved.domain.is_some())].increment(1);
-                    self.recent.unmatched(&request.domain, &descriptor.entries);
-                }
+            let Some(domain) =
+                resolved.domain.filter(|_| rule.is_some() || descriptor.limit.is_some())
+            else {
+                self.unmatched[usize::from(resolved.domain.is_some())].increment(1);
+                self.recent.unmatched(&request.domain, &descriptor.entries);
+                continue;
+            };
+            let own =
+                rule.map(|rule| rule.series.get_or_init(|| self.stats.series.of_rule(rule.name())));
+            if let Some(own) = own.filter(|_| !descriptor.refund) {
+                own.add(if status.is_over() { Count::Refused } else { Count::Admitted }, 1);
             }
+            let detailed = self.detailed(rules, domain, rule, descriptor);
+            if let Some(series) = detailed.as_ref().or(own) {
+                count(series, status, decision.source, behaviour.near_ratio);
+            }
+            self.notice(decided, status, descriptor, rule, behaviour);
         }
         if tracing::enabled!(tracing::Level::DEBUG) && self.debug_lines.allows() {
             let descriptors: Vec<_> =
@@ -120,11 +119,11 @@ impl Recorder {
             Some(_) => None,
             None => Some(rule.filter(|rule| rule.detailed)?),
         };
-        self.series.detailed(rules.detailed_name(domain, model, &descriptor.entries)).or_else(
+        self.stats.series.detailed(rules.detailed_name(domain, model, &descriptor.entries)).or_else(
             || {
                 let pool =
-                    || Name { domain: domain.name.clone(), levels: vec![("(other)".into(), None)] };
-                rule.is_none().then(|| self.series.of_rule(pool()))
+                    || Name { domain: domain.name.clone(), levels: vec![(OTHER.into(), None)] };
+                rule.is_none().then(|| self.stats.series.of_rule(pool()))
             },
         )
     }
@@ -171,15 +170,18 @@ impl Recorder {
 }
 
 /// Splits a descriptor's hits as envoyproxy/ratelimit does.
-fn count(series: &Series, status: &Status, near_ratio: f32) {
+fn count(series: &Series, status: &Status, source: Source, near_ratio: f32) {
     let Some(&Reading { limit, allowance, before, refused, overage, .. }) = status.shown() else {
-        if status.demand.policy.unlimited {
+        if status.demand.policy.unlimited && !status.demand.refund {
             series.add(Count::Total, status.demand.hits);
             series.add(Count::Within, status.demand.hits);
         }
         return;
     };
     let hits = status.demand.hits.saturating_mul(limit.cost);
+    if status.demand.refund {
+        return series.add(Count::Refunded, hits);
+    }
     let (after, near) = (before.saturating_add(hits), (allowance as f32 * near_ratio) as u64);
     let beyond = after.saturating_sub(allowance.max(before));
     series.add(Count::Total, hits);
@@ -192,6 +194,7 @@ fn count(series: &Series, status: &Status, near_ratio: f32) {
     // A call can be refused with room left: for its turn, or because Redis is away.
     let over = if beyond > 0 { beyond } else { hits };
     series.add(Count::Over, over);
+    series.add(Count::Remembered, if source == Source::Remembered { over } else { 0 });
     series.add(Count::Near, allowance.saturating_sub(near.max(before)).min(hits - over));
     series.add(Count::Shadow, if status.demand.policy.shadow { over } else { 0 });
 }

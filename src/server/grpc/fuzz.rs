@@ -75,7 +75,7 @@ static SERVER: LazyLock<Arc<Server>> = LazyLock::new(|| {
         rules: rules.map(Arc::new).into(),
         store: Store::Memory(Memory::new(1000)),
         behaviour: Behaviour { dynamic_metadata: true, ..Behaviour::default() },
-        recorder: Recorder::new(None),
+        recorder: Recorder::new(Arc::default(), None),
         tracer: None,
         bounds: Bounds::new(Clients::new(64 << 20, 100)),
     };

@@ -9,7 +9,10 @@ use super::aside;
 use crate::{
     server::App,
     store::redis::ShardStatus,
-    telemetry::metrics::{label, write_family},
+    telemetry::{
+        metrics::{label, write_family},
+        process,
+    },
 };
 
 pub(super) async fn metrics(State(app): State<Arc<App>>) -> Response {
@@ -22,7 +25,8 @@ pub(super) async fn metrics(State(app): State<Arc<App>>) -> Response {
         gauge!("weir_client_bytes").set(app.service.bounds.clients.bytes() as f64);
         gauge!("weir_calls_waiting").set(app.service.bounds.calls_waiting() as f64);
         let mut text = app.metrics.render();
-        app.service.recorder.series.write_metrics(&mut text);
+        app.service.recorder.stats.write_metrics(&mut text, false);
+        process::write_metrics(&mut text);
 
         let shards = store.shared().map(|shared| shared.shards()).unwrap_or_default();
         write_family(

@@ -5,11 +5,14 @@ pub mod xds;
 
 use std::{sync::Arc, time::Duration};
 
-use metrics::{counter, gauge};
+use metrics::gauge;
 use serde::Serialize;
 
 use super::App;
-use crate::rules::{self, Options, Report, Rules, Source};
+use crate::{
+    rules::{self, Options, Report, Rules, Source},
+    telemetry::stats::Total,
+};
 
 /// So many rules have series from the start, so that Prometheus sees their first hits as an
 /// increase. The rest get theirs when hit.
@@ -34,8 +37,11 @@ pub fn build(sources: &[Source], options: &Options) -> Loaded {
 /// Returns why the rules were refused. It blocks.
 pub fn apply(app: &App, loaded: Loaded) -> Result<(), String> {
     let result = loaded.map(|rules| install(app, rules)).map_err(|report| report.summary());
-    counter!("ratelimit_service_config_load_success").increment(result.is_ok().into());
-    counter!("ratelimit_service_config_load_error").increment(result.is_err().into());
+    app.service.recorder.stats.count(if result.is_ok() {
+        Total::Loads
+    } else {
+        Total::RefusedLoads
+    });
     gauge!("weir_rules_stale").set(u8::from(result.is_err()));
     if let Err(cause) = &result {
         tracing::error!(cause, "refused new rules; those in force stay");
@@ -46,7 +52,7 @@ pub fn apply(app: &App, loaded: Loaded) -> Result<(), String> {
 }
 
 fn install(app: &App, rules: Rules) {
-    let (registry, all) = (&app.service.recorder.series, rules.all());
+    let (registry, all) = (&app.service.recorder.stats.series, rules.all());
     for (index, rule) in all.iter().enumerate() {
         let eager =
             index < EAGER_SERIES && (rule.policy.unlimited || !rule.policy.limits.is_empty());
