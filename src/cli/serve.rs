@@ -22,7 +22,7 @@ pub fn serve(flags: Flags, words: &Words) -> ExitCode {
         if !words.ignored.is_empty() {
             tracing::warn!(arguments = ?words.ignored, "ignoring arguments that weir does not know");
         }
-        Settings::read(flags, &env)
+        Settings::read(flags, &env, words.stands_in)
     });
     let (code, message) = match settings.map(Server::new) {
         Ok(Ok(server)) => match run(server) {

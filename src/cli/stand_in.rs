@@ -9,6 +9,8 @@ use clap::Command;
 pub struct Words {
     /// Those for clap, after the program's name.
     pub kept: Vec<OsString>,
+    /// Whether weir was started as `ratelimit`.
+    pub stands_in: bool,
     /// The flags that were left out, without their values: those may be secrets.
     pub ignored: Vec<String>,
 }
@@ -25,10 +27,10 @@ pub fn sort(arguments: impl IntoIterator<Item = OsString>, mut line: Command) ->
     let stands_in = arguments.next_if(is_the_references).is_some() || as_program;
     line.build();
     if !stands_in || arguments.peek().is_some_and(|word| line.find_subcommand(word).is_some()) {
-        return Words { kept: arguments.collect(), ignored: Vec::new() };
+        return Words { kept: arguments.collect(), stands_in, ignored: Vec::new() };
     }
 
-    let mut words = Words::default();
+    let mut words = Words { stands_in, ..Words::default() };
     while let Some(word) = arguments.next() {
         let text = word.to_string_lossy().into_owned();
         let name = text.split('=').next().unwrap_or_default();

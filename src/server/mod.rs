@@ -32,7 +32,7 @@ use crate::{
     rules::Report,
     settings::{RuleSource, Settings},
     store::{Memory, Shared, Store},
-    telemetry::{self, events::Events, stats::Stats, trace::Tracer},
+    telemetry::{self, events::Events, stats::Stats, statsd::Statsd, trace::Tracer},
 };
 
 /// How long calls in flight may take once the listeners have closed.
@@ -88,7 +88,9 @@ impl Server {
                 Store::Memory(Memory::new(settings.max_keys))
             }
         };
-        let recorder = Recorder::new(Arc::new(Stats::new(settings.spelling)), events);
+        let stats = Arc::new(Stats::new(settings.spelling, settings.statsd.is_some()));
+        let statsd = settings.statsd.map(|sink| Statsd::start(sink, stats.clone())).transpose()?;
+        let recorder = Recorder::new(stats, events);
         let service = Arc::new(Service {
             rules: None.into(),
             store,
@@ -157,6 +159,7 @@ impl Server {
         let finish = move || {
             service.tracer.iter().for_each(Tracer::finish);
             service.recorder.events.iter().for_each(Events::finish);
+            statsd.into_iter().for_each(Statsd::finish);
         };
         spawn_blocking(finish).await?;
         Ok(())

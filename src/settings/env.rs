@@ -25,6 +25,10 @@ impl Env {
         self.0.get(name).map(String::as_str).filter(|text| !text.is_empty())
     }
 
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|text| !text.is_empty())
+    }
+
     pub(super) fn owned(&self, name: &str) -> Option<String> {
         self.text(name).map(str::to_owned)
     }
@@ -78,6 +82,22 @@ impl Env {
             found.with_context(|| format!("must be one of {}", choices.join(", ")))
         });
         Ok(chosen?.unwrap_or(&choices[0]))
+    }
+
+    /// A list of pairs, each split at the first of `separators` that it has. It may hold a token, so
+    /// an error does not quote it.
+    pub(super) fn pairs(&self, name: &str, separators: &[char]) -> Result<Vec<(String, String)>> {
+        let pair = |item: &str| {
+            let split = separators.iter().find_map(|separator| item.split_once(*separator));
+            let form = || format!("{name} must be a list of NAME{}VALUE", separators[0]);
+            split.map(|(key, value)| (key.trim().into(), value.trim().into())).with_context(form)
+        };
+        self.text(name)
+            .into_iter()
+            .flat_map(|text| text.split(','))
+            .filter(|item| !item.trim().is_empty())
+            .map(pair)
+            .collect()
     }
 
     pub(super) fn identity(&self, cert: &str, key: &str) -> Result<Option<Identity>> {

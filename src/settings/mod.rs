@@ -5,6 +5,7 @@ mod behaviour;
 mod env;
 mod flags;
 mod redis;
+mod statsd;
 #[cfg(test)]
 mod tests;
 mod xds;
@@ -27,6 +28,7 @@ use crate::{
     rules::{self, Options, files::Location},
     store::SharedSettings,
     telemetry::{
+        self,
         log::{self, Format},
         stats::Spelling,
         trace,
@@ -41,6 +43,7 @@ pub struct Settings {
     pub admin_token: Option<String>,
     /// One more listener, and the path of the metrics on it.
     pub prometheus: Option<(SocketAddr, String)>,
+    pub statsd: Option<telemetry::statsd::Settings>,
     pub spelling: Spelling,
     pub rules: RuleSource,
     pub options: Options,
@@ -124,7 +127,8 @@ pub fn http_address(flag: Option<&str>, env: &Env) -> Result<SocketAddr> {
 }
 
 impl Settings {
-    pub fn read(flags: Flags, env: &Env) -> Result<Self> {
+    /// `stands_in` if weir was started as `ratelimit`.
+    pub fn read(flags: Flags, env: &Env, stands_in: bool) -> Result<Self> {
         report_unused(env)?;
         let health = Health {
             without_rules: env.flag("FORCE_START_WITHOUT_INITIAL_CONFIG")?,
@@ -143,6 +147,11 @@ impl Settings {
             http: http_address(flags.http_addr.as_deref(), env)?,
             admin: listener(flags.admin_addr.as_deref(), env, admin, ("127.0.0.1", 6070))?,
             prometheus: prometheus.transpose()?,
+            // Metrics are not worth a service that will not start.
+            statsd: statsd::read(env, stands_in).unwrap_or_else(|error| {
+                tracing::error!("{error:#}; nothing is sent to StatsD");
+                None
+            }),
             spelling: Spelling {
                 plain_dots: env.flag("SANITIZE_DESCRIPTOR_METRIC_DOTS")?,
                 local_cache: has_local_cache(env),
@@ -274,14 +283,6 @@ fn report_unused(env: &Env) -> Result<()> {
     if env.choice("BACKEND_TYPE", &["redis", "memcache"])? == "memcache" {
         bail!("BACKEND_TYPE=memcache is not supported: weir counts in Redis or in memory");
     }
-    for name in ["USE_STATSD", "USE_DOG_STATSD"] {
-        let by_host = name == "USE_STATSD" && env.text("STATSD_HOST").is_some();
-        if env.flag_or(name, by_host)? {
-            tracing::warn!(
-                "{name} asks for StatsD, which weir does not send; scrape /metrics instead"
-            );
-        }
-    }
     if env.text("PROMETHEUS_MAPPER_YAML").is_some() {
         tracing::warn!(
             "PROMETHEUS_MAPPER_YAML is not applied; metrics have the default names and labels"
@@ -292,13 +293,8 @@ fn report_unused(env: &Env) -> Result<()> {
             "PROMETHEUS_RESPONSE_TIME_AS_MILLISECONDS is not applied; times are in seconds"
         );
     }
-    if env.text("EXTRA_TAGS").is_some() {
-        tracing::warn!("EXTRA_TAGS is not applied; add labels where Prometheus scrapes");
-    }
-    const TUNING: [&str; 6] = [
+    const TUNING: [&str; 4] = [
         "EXPIRATION_JITTER_MAX_SECONDS",
-        "STATS_FLUSH_INTERVAL",
-        "DISABLE_STATS",
         "CONFIG_GRPC_XDS_SERVER_CONNECT_RETRY_INTERVAL",
         "REDIS_POOL_SIZE",
         "REDIS_PERSECOND_POOL_SIZE",

@@ -10,7 +10,7 @@ struct Line {
 
 fn read(args: &str, env: &[(&str, &str)]) -> Result<Settings> {
     let line = Line::parse_from(format!("weir --rules r {args}").split_whitespace());
-    Settings::read(line.flags, &env.iter().copied().collect())
+    Settings::read(line.flags, &env.iter().copied().collect(), false)
 }
 
 #[test]
@@ -61,4 +61,31 @@ fn a_bad_variable_is_named() {
         let expected = if value == "sentinel" { "REDIS_URL" } else { name };
         assert!(format!("{error:#}").contains(expected), "{name}: {error:#}");
     }
+}
+
+#[test]
+fn statsd_is_used_when_asked_for_and_tried_under_the_references_name() {
+    let asked = |variables: &str, stands_in| {
+        let env = variables.split_whitespace().filter_map(|pair| pair.split_once('=')).collect();
+        statsd::read(&env, stands_in).unwrap().map(|sink| sink.asked_for)
+    };
+    for (variables, as_weir, as_ratelimit) in [
+        ("", None, Some(false)),
+        ("USE_STATSD=true", Some(true), Some(true)),
+        ("STATSD_HOST=exporter", Some(true), Some(true)),
+        ("STATSD_HOST=exporter USE_STATSD=false", None, None),
+        ("USE_PROMETHEUS=true", None, None),
+        ("USE_DOG_STATSD=true DISABLE_STATS=true", None, None),
+    ] {
+        assert_eq!(
+            [asked(variables, false), asked(variables, true)],
+            [as_weir, as_ratelimit],
+            "{variables}"
+        );
+    }
+    let sink = statsd::read(&Env::from_iter([("", ""); 0]), true).unwrap().unwrap();
+    assert_eq!(
+        (&*sink.host, sink.port, sink.tcp, sink.interval.as_secs()),
+        ("localhost", 8125, true, 10)
+    );
 }

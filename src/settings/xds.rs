@@ -39,7 +39,7 @@ impl Xds {
         });
         const HEADERS: &str = "CONFIG_GRPC_XDS_CLIENT_ADDITIONAL_HEADERS";
         let mut headers = MetadataMap::new();
-        for (name, value) in pairs(env, HEADERS, &[':'])? {
+        for (name, value) in env.pairs(HEADERS, &[':'])? {
             let header = MetadataKey::from_bytes(name.as_bytes()).ok().zip(value.parse().ok());
             let (name, value) =
                 header.with_context(|| format!("{HEADERS} holds an invalid header"))?;
@@ -56,7 +56,7 @@ impl Xds {
             address: url.trim_start_matches("dns:///").into(),
             tls: tls.transpose()?,
             node_id: env.text("CONFIG_GRPC_XDS_NODE_ID").unwrap_or("default").into(),
-            node_metadata: pairs(env, "CONFIG_GRPC_XDS_NODE_METADATA", &['=', ':'])?,
+            node_metadata: env.pairs("CONFIG_GRPC_XDS_NODE_METADATA", &['=', ':'])?,
             headers,
             first_backoff: backoff("XDS_CLIENT_BACKOFF_INITIAL_INTERVAL", 10)?,
             last_backoff: backoff("XDS_CLIENT_BACKOFF_MAX_INTERVAL", 60)?,
@@ -65,20 +65,4 @@ impl Xds {
             most_bytes: most_bytes.unwrap_or(4 << 20),
         })
     }
-}
-
-/// A list of pairs, each split at the first of `separators` that it has. It may hold a token, so
-/// an error does not quote it.
-fn pairs(env: &Env, name: &str, separators: &[char]) -> Result<Vec<(String, String)>> {
-    let pair = |item: &str| {
-        let split = separators.iter().find_map(|separator| item.split_once(*separator));
-        let form = || format!("{name} must be a list of NAME{}VALUE", separators[0]);
-        split.map(|(key, value)| (key.trim().into(), value.trim().into())).with_context(form)
-    };
-    env.text(name)
-        .into_iter()
-        .flat_map(|text| text.split(','))
-        .filter(|item| !item.trim().is_empty())
-        .map(pair)
-        .collect()
 }

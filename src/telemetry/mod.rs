@@ -8,4 +8,6 @@ pub mod process;
 pub mod refused;
 pub mod series;
 pub mod stats;
+pub mod statsd;
+pub mod times;
 pub mod trace;

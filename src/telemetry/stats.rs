@@ -6,6 +6,7 @@ use std::{collections::BTreeMap, fmt::Write};
 use super::{
     metrics::write_family,
     series::{COUNTS, Count, Registry, Tally},
+    times::Times,
 };
 
 /// A counter's last word in both its names, and its help.
@@ -78,6 +79,8 @@ pub struct Spelling {
 #[derive(Default)]
 pub struct Stats {
     pub series: Registry,
+    /// Kept only where something reads them.
+    pub times: Option<Box<Times>>,
     totals: [Tally; OF_SERVICE.len()],
     spelling: Spelling,
 }
@@ -88,8 +91,8 @@ fn shows_zero(count: Count) -> bool {
 }
 
 impl Stats {
-    pub fn new(spelling: Spelling) -> Self {
-        Self { spelling, ..Self::default() }
+    pub fn new(spelling: Spelling, keep_times: bool) -> Self {
+        Self { spelling, times: keep_times.then(Box::default), ..Self::default() }
     }
 
     pub fn count(&self, total: Total) {

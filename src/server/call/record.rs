@@ -69,6 +69,9 @@ impl Recorder {
     pub fn decided(&self, decided: Decided, behaviour: &Behaviour, took: Duration) {
         let Decided { rules, request, resolved, decision } = decided;
         self.time.record(took.as_secs_f64());
+        if let Some(times) = &self.stats.times {
+            times.record(took);
+        }
         self.decisions[decision.source as usize][usize::from(decision.refused)].increment(1);
         if decision.refused && behaviour.shadow {
             self.stats.count(Total::Shadowed);
