@@ -28,6 +28,7 @@ mod reload;
 mod responses;
 mod simulate;
 mod slow_redis;
+mod statsd;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;

@@ -158,17 +158,14 @@ fn the_counting_variables_change_what_rules_mean() {
 #[test]
 fn variables_that_weir_cannot_honour_are_never_silent() {
     let weir = Setup::new("- key: k")
-        .envs("LOG_FORMAT=json LOG_LEVEL=WARN USE_STATSD=true PROMETHEUS_MAPPER_YAML=m.yaml")
+        .envs("LOG_FORMAT=json LOG_LEVEL=WARN PROMETHEUS_MAPPER_YAML=m.yaml")
         .envs("REDIS_POOL_SIZE=9 REDIS_PIPELINE_WINDOW=1ms LOCAL_CACHE_SIZE_IN_BYTES=1")
         .start();
     let message = |line: &str| {
         serde_json::from_str::<Value>(line).unwrap()["message"].as_str().unwrap().to_owned() + "\n"
     };
     let messages: String = weir.log().lines().map(message).collect();
-    assert_has(
-        &messages,
-        &["USE_STATSD", "PROMETHEUS_MAPPER_YAML", "REDIS_PIPELINE_WINDOW, REDIS_POOL_SIZE\n"],
-    );
+    assert_has(&messages, &["PROMETHEUS_MAPPER_YAML", "REDIS_PIPELINE_WINDOW, REDIS_POOL_SIZE\n"]);
     assert!(!messages.contains("listening"));
     assert_has(
         &Setup::new("- key: k").envs("BACKEND_TYPE=memcache").fails().1,

@@ -28,7 +28,10 @@ fn plain(text: &str, also: &[char]) -> String {
 impl Dialect {
     /// The name to send, and DogStatsD's tags.
     pub fn spell(&self, dotted: &str) -> (String, Vec<String>) {
-        let name = plain(dotted, &[]).replace(".__", "._");
+        let mut name = plain(dotted, &[]);
+        while name.contains(".__") {
+            name = name.replace(".__", "._");
+        }
         let Some(mogrifiers) = &self.mogrifiers else {
             let tag = |(key, value): (&String, &String)| {
                 format!(".__{}={}", plain(key, &[':']), plain(value, &['.', ':']))
