@@ -30,7 +30,7 @@ use self::{
 };
 use crate::{
     rules::Report,
-    settings::{RuleSource, Settings},
+    settings::{Prometheus, RuleSource, Settings},
     store::{Memory, Shared, Store},
     telemetry::{self, events::Events, stats::Stats, statsd::Statsd, trace::Tracer},
 };
@@ -88,7 +88,8 @@ impl Server {
                 Store::Memory(Memory::new(settings.max_keys))
             }
         };
-        let stats = Arc::new(Stats::new(settings.spelling, settings.statsd.is_some()));
+        let mapped = settings.prometheus.as_ref().is_some_and(|own| own.naming.has_own_times());
+        let stats = Arc::new(Stats::new(settings.spelling, mapped || settings.statsd.is_some()));
         let statsd = settings.statsd.map(|sink| Statsd::start(sink, stats.clone())).transpose()?;
         let recorder = Recorder::new(stats, events);
         let service = Arc::new(Service {
@@ -127,8 +128,8 @@ impl Server {
         let server =
             grpc::Server::new(service.clone(), app.health.reporter.clone(), settings.grpc)?;
         listeners.spawn(server.run(socket, listeners.clone()));
-        if let Some((address, path)) = settings.prometheus {
-            serve(address, "PROMETHEUS_ADDR", http::metrics_only(app.clone(), path))?;
+        if let Some(Prometheus { address, path, naming }) = settings.prometheus {
+            serve(address, "PROMETHEUS_ADDR", http::metrics_only(app.clone(), path, naming))?;
         }
         let routes =
             admin::routes(app.clone(), settings.admin_token, settings.admin.ip().is_loopback());

@@ -4,6 +4,7 @@
 mod behaviour;
 mod env;
 mod flags;
+mod prometheus;
 mod redis;
 mod statsd;
 #[cfg(test)]
@@ -21,6 +22,7 @@ use anyhow::{Context, Result, bail, ensure};
 pub use behaviour::Behaviour;
 pub use env::{Env, duration};
 pub use flags::Flags;
+pub use prometheus::Prometheus;
 use tracing::level_filters::LevelFilter;
 pub use xds::Xds;
 
@@ -41,8 +43,7 @@ pub struct Settings {
     pub http: SocketAddr,
     pub admin: SocketAddr,
     pub admin_token: Option<String>,
-    /// One more listener, and the path of the metrics on it.
-    pub prometheus: Option<(SocketAddr, String)>,
+    pub prometheus: Option<Prometheus>,
     pub statsd: Option<telemetry::statsd::Settings>,
     pub spelling: Spelling,
     pub rules: RuleSource,
@@ -135,18 +136,12 @@ impl Settings {
             needs_a_domain: env.flag("HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED")?,
             needs_redis: env.flag("REDIS_HEALTH_CHECK_ACTIVE_CONNECTION")?,
         };
-        let prometheus = env.flag("USE_PROMETHEUS")?.then(|| -> Result<_> {
-            let path = env.text("PROMETHEUS_PATH").unwrap_or("/metrics");
-            ensure!(path.starts_with('/'), "PROMETHEUS_PATH={path:?}: must start with /");
-            let address = socket_address(env.text("PROMETHEUS_ADDR").unwrap_or(":9090"));
-            Ok((address.context("PROMETHEUS_ADDR")?, path.into()))
-        });
         let admin = ["--admin-addr", "DEBUG_HOST", "DEBUG_PORT"];
         Ok(Self {
             grpc: grpc(&flags, env)?,
             http: http_address(flags.http_addr.as_deref(), env)?,
             admin: listener(flags.admin_addr.as_deref(), env, admin, ("127.0.0.1", 6070))?,
-            prometheus: prometheus.transpose()?,
+            prometheus: env.flag("USE_PROMETHEUS")?.then(|| Prometheus::read(env)).transpose()?,
             // Metrics are not worth a service that will not start.
             statsd: statsd::read(env, stands_in).unwrap_or_else(|error| {
                 tracing::error!("{error:#}; nothing is sent to StatsD");
@@ -282,16 +277,6 @@ fn tracing(env: &Env) -> Result<trace::Settings> {
 fn report_unused(env: &Env) -> Result<()> {
     if env.choice("BACKEND_TYPE", &["redis", "memcache"])? == "memcache" {
         bail!("BACKEND_TYPE=memcache is not supported: weir counts in Redis or in memory");
-    }
-    if env.text("PROMETHEUS_MAPPER_YAML").is_some() {
-        tracing::warn!(
-            "PROMETHEUS_MAPPER_YAML is not applied; metrics have the default names and labels"
-        );
-    }
-    if env.flag("PROMETHEUS_RESPONSE_TIME_AS_MILLISECONDS")? {
-        tracing::warn!(
-            "PROMETHEUS_RESPONSE_TIME_AS_MILLISECONDS is not applied; times are in seconds"
-        );
     }
     const TUNING: [&str; 4] = [
         "EXPIRATION_JITTER_MAX_SECONDS",

@@ -1,5 +1,7 @@
 //! The process's metrics, apart from those of each rule.
 
+use std::fmt::{Display, Write};
+
 use anyhow::Result;
 use metrics::{describe_counter, describe_gauge, describe_histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
@@ -48,17 +50,25 @@ pub fn label(name: &str, value: &str) -> String {
 }
 
 /// Writes a metric whose series come and go, which the recorder would keep for ever.
-pub fn write_family<L: AsRef<str>, V: std::fmt::Display>(
+pub fn write_family<L: AsRef<str>>(
     out: &mut String,
     [name, kind, help]: [&str; 3],
-    samples: impl IntoIterator<Item = (L, V)>,
+    samples: impl IntoIterator<Item = (L, impl Display)>,
 ) {
-    use std::fmt::Write;
-    _ = writeln!(out, "# HELP {name} {help}\n# TYPE {name} {kind}");
+    write_head(out, [name, kind, help]);
     for (labels, value) in samples {
-        _ = match labels.as_ref() {
-            "" => writeln!(out, "{name} {value}"),
-            labels => writeln!(out, "{name}{{{labels}}} {value}"),
-        };
+        write_sample(out, name, labels.as_ref(), value);
     }
+}
+
+pub fn write_head(out: &mut String, [name, kind, help]: [&str; 3]) {
+    let help = help.replace('\\', r"\\").replace('\n', r"\n");
+    _ = writeln!(out, "# HELP {name} {help}\n# TYPE {name} {kind}");
+}
+
+pub fn write_sample(out: &mut String, name: &str, labels: &str, value: impl Display) {
+    _ = match labels {
+        "" => writeln!(out, "{name} {value}"),
+        _ => writeln!(out, "{name}{{{labels}}} {value}"),
+    };
 }

@@ -2,6 +2,7 @@
 
 pub mod events;
 pub mod log;
+pub mod mapper;
 pub mod metrics;
 mod name;
 pub mod process;

@@ -43,6 +43,10 @@ impl Times {
         self.nanos.add(nanos);
     }
 
+    pub fn sum(&self) -> Duration {
+        Duration::from_nanos(self.nanos.get())
+    }
+
     /// From the shortest on: the end of each step in microseconds, and its count as `read` gives it.
     pub fn counts(&self, read: fn(&Tally) -> u64) -> Vec<(u64, u64)> {
         self.steps.iter().enumerate().map(|(step, count)| (end_of(step), read(count))).collect()

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use axum::{extract::State, http::header::CONTENT_TYPE, response::Response};
+use axum::{http::header::CONTENT_TYPE, response::Response};
 use metrics::gauge;
 
 use super::aside;
@@ -10,12 +10,13 @@ use crate::{
     server::App,
     store::redis::ShardStatus,
     telemetry::{
-        metrics::{label, write_family},
+        mapper::Naming,
+        metrics::{RESPONSE_TIME, label, write_family},
         process,
     },
 };
 
-pub(super) async fn metrics(State(app): State<Arc<App>>) -> Response {
+pub(super) async fn metrics(app: Arc<App>, naming: Arc<Naming>) -> Response {
     aside(move || {
         let store = &app.service.store;
         gauge!("weir_local_keys").set(store.keys() as f64);
@@ -25,7 +26,11 @@ pub(super) async fn metrics(State(app): State<Arc<App>>) -> Response {
         gauge!("weir_client_bytes").set(app.service.bounds.clients.bytes() as f64);
         gauge!("weir_calls_waiting").set(app.service.bounds.calls_waiting() as f64);
         let mut text = app.metrics.render();
-        app.service.recorder.stats.write_metrics(&mut text, false);
+        if naming.has_own_times() {
+            text =
+                text.split_inclusive('\n').filter(|line| !line.contains(RESPONSE_TIME)).collect();
+        }
+        naming.write_metrics(&mut text, &app.service.recorder.stats);
         process::write_metrics(&mut text);
 
         let shards = store.shared().map(|shared| shared.shards()).unwrap_or_default();

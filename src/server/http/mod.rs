@@ -25,23 +25,23 @@ use super::{
     call::{self, Answer},
     wire::{self, rate_limit_response::Code},
 };
+use crate::telemetry::mapper::Naming;
 
 pub fn routes(app: Arc<App>) -> Router {
     Router::new()
         .route("/healthcheck", get(health))
         .route("/json", post(json))
-        .route("/metrics", get(metrics))
+        .route("/metrics", get(|State(app)| metrics(app, Naming::Default.into())))
         .with_state(app)
 }
 
 /// For the listener of `PROMETHEUS_ADDR`. The path is compared as text, not read as a pattern.
-pub fn metrics_only(app: Arc<App>, path: String) -> Router {
-    let serve =
-        async |State((app, path)): State<(Arc<App>, String)>, uri: Uri| match uri.path() == path {
-            true => metrics(State(app)).await,
-            false => StatusCode::NOT_FOUND.into_response(),
-        };
-    Router::new().fallback(serve).with_state((app, path))
+pub fn metrics_only(app: Arc<App>, path: String, naming: Naming) -> Router {
+    let naming = Arc::new(naming);
+    Router::new().fallback(async move |uri: Uri| match uri.path() == path {
+        true => metrics(app, naming).await,
+        false => StatusCode::NOT_FOUND.into_response(),
+    })
 }
 
 async fn health(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
