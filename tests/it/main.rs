@@ -17,6 +17,7 @@ mod faults;
 mod hosted;
 mod hot_keys;
 mod load;
+mod mapper;
 mod metrics;
 mod protocol;
 mod proxies;
