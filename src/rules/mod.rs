@@ -30,6 +30,7 @@ use foldhash::{HashMap, HashSet};
 pub use problem::Report;
 pub use resolve::Resolved;
 pub use response::{Headers, Response};
+pub use tree::matches;
 
 use crate::{
     limiter::{Policy, Unit},

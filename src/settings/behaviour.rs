@@ -46,6 +46,5 @@ fn names(env: &Env, switch: &str, family: &str) -> Result<Option<Names>> {
         let own = env.with(&format!("{family}_{}_HEADER", part.to_uppercase()), valid)?;
         Ok(own.unwrap_or_else(|| format!("RateLimit-{part}")))
     };
-    let names = [name("Limit")?, name("Remaining")?, name("Reset")?];
-    Ok(env.flag(switch)?.then_some(names))
+    env.flag(switch)?.then(|| Ok([name("Limit")?, name("Remaining")?, name("Reset")?])).transpose()
 }

@@ -1,17 +1,30 @@
 //! Environment variables, read as envoyproxy/ratelimit reads them.
 
-use std::{collections::BTreeMap, fmt::Display, path::PathBuf, str::FromStr, time::Duration};
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, BTreeSet},
+    fmt::Display,
+    path::PathBuf,
+    str::FromStr,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, anyhow, bail};
 
 use crate::tls::Identity;
 
 /// An empty variable counts as unset.
-pub struct Env(BTreeMap<String, String>);
+pub struct Env {
+    values: BTreeMap<String, String>,
+    /// The names that have been read, so that the others can be reported.
+    followed: RefCell<BTreeSet<String>>,
+}
 
 impl<K: Into<String>, V: Into<String>> FromIterator<(K, V)> for Env {
     fn from_iter<I: IntoIterator<Item = (K, V)>>(pairs: I) -> Self {
-        Self(pairs.into_iter().map(|(name, value)| (name.into(), value.into())).collect())
+        let pairs = pairs.into_iter().map(|(name, value)| (name.into(), value.into()));
+        let values = pairs.filter(|(_, value): &(String, String)| !value.is_empty()).collect();
+        Self { values, followed: RefCell::default() }
     }
 }
 
@@ -22,11 +35,13 @@ impl Env {
     }
 
     pub(super) fn text(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(String::as_str).filter(|text| !text.is_empty())
+        self.followed.borrow_mut().insert(name.into());
+        self.values.get(name).map(String::as_str)
     }
 
+    /// Asking does not count as following it.
     pub(super) fn has(&self, name: &str) -> bool {
-        self.0.get(name).is_some_and(|text| !text.is_empty())
+        self.values.contains_key(name)
     }
 
     pub(super) fn owned(&self, name: &str) -> Option<String> {
@@ -37,10 +52,10 @@ impl Env {
         self.text(name).map(PathBuf::from)
     }
 
-    /// The names of the variables that are set and that `wanted` picks.
-    pub(super) fn names(&self, wanted: impl Fn(&str) -> bool) -> Vec<&str> {
-        let names = self.0.keys().map(String::as_str);
-        names.filter(|name| wanted(name) && self.text(name).is_some()).collect()
+    /// The names of the variables that are set and have not been read.
+    pub(super) fn unread(&self) -> Vec<&str> {
+        let names = self.values.keys().filter(|name| !self.followed.borrow().contains(*name));
+        names.map(String::as_str).collect()
     }
 
     /// Not for secrets: an error quotes the value.

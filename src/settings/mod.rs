@@ -9,6 +9,7 @@ mod redis;
 mod statsd;
 #[cfg(test)]
 mod tests;
+mod unused;
 mod xds;
 
 use std::{
@@ -18,7 +19,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 pub use behaviour::Behaviour;
 pub use env::{Env, duration};
 pub use flags::Flags;
@@ -90,8 +91,9 @@ pub fn logging(flags: &Flags, env: &Env) -> Result<(LevelFilter, Format)> {
     let level = flags
         .log_level
         .map_or_else(|| env.with("LOG_LEVEL", log::level), |level| Ok(Some(level)))?;
-    let json = env.text("LOG_FORMAT").is_some_and(|format| format.eq_ignore_ascii_case("json"));
-    let format = flags.log_format.unwrap_or(if json { Format::Json } else { Format::Text });
+    let json = || env.text("LOG_FORMAT").is_some_and(|format| format.eq_ignore_ascii_case("json"));
+    let format =
+        flags.log_format.unwrap_or_else(|| if json() { Format::Json } else { Format::Text });
     Ok((level.unwrap_or(LevelFilter::INFO), format))
 }
 
@@ -130,14 +132,14 @@ pub fn http_address(flag: Option<&str>, env: &Env) -> Result<SocketAddr> {
 impl Settings {
     /// `stands_in` if weir was started as `ratelimit`.
     pub fn read(flags: Flags, env: &Env, stands_in: bool) -> Result<Self> {
-        report_unused(env)?;
+        unused::refuse_memcached(env)?;
         let health = Health {
             without_rules: env.flag("FORCE_START_WITHOUT_INITIAL_CONFIG")?,
             needs_a_domain: env.flag("HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED")?,
             needs_redis: env.flag("REDIS_HEALTH_CHECK_ACTIVE_CONNECTION")?,
         };
         let admin = ["--admin-addr", "DEBUG_HOST", "DEBUG_PORT"];
-        Ok(Self {
+        let settings = Self {
             grpc: grpc(&flags, env)?,
             http: http_address(flags.http_addr.as_deref(), env)?,
             admin: listener(flags.admin_addr.as_deref(), env, admin, ("127.0.0.1", 6070))?,
@@ -165,7 +167,9 @@ impl Settings {
                 .map(|token| token.trim().into())
                 .filter(|token: &String| !token.is_empty()),
             events: flags.events.map(|path| (path, flags.events_sample)),
-        })
+        };
+        unused::report(env);
+        Ok(settings)
     }
 }
 
@@ -240,6 +244,9 @@ fn rule_source(flags: &Flags, env: &Env, health: Health) -> Result<RuleSource> {
     let root = Path::new(env.text("RUNTIME_ROOT").unwrap_or("/srv/runtime_data/current"));
     let folder =
         root.join(below("RUNTIME_SUBDIRECTORY", "")).join(below("RUNTIME_APPDIRECTORY", "config"));
+    if env.flag_or("RUNTIME_IGNOREDOTFILES", true).is_ok_and(|ignored| !ignored) {
+        tracing::warn!("RUNTIME_IGNOREDOTFILES is false, but weir never reads such files");
+    }
     let namesakes = env.flag_or("RUNTIME_WATCH_ROOT", true).unwrap_or(true);
     let location = Location::Tree { folder: folder.clone(), namesakes };
     ensure!(
@@ -271,26 +278,4 @@ fn tracing(env: &Env) -> Result<trace::Settings> {
         instance: env.owned("TRACING_SERVICE_INSTANCE_ID"),
         sampling: env.parsed("TRACING_SAMPLING_RATE")?.unwrap_or(1.0),
     })
-}
-
-/// A variable that asks for something that weir lacks is never passed over in silence.
-fn report_unused(env: &Env) -> Result<()> {
-    if env.choice("BACKEND_TYPE", &["redis", "memcache"])? == "memcache" {
-        bail!("BACKEND_TYPE=memcache is not supported: weir counts in Redis or in memory");
-    }
-    const TUNING: [&str; 4] = [
-        "EXPIRATION_JITTER_MAX_SECONDS",
-        "CONFIG_GRPC_XDS_SERVER_CONNECT_RETRY_INTERVAL",
-        "REDIS_POOL_SIZE",
-        "REDIS_PERSECOND_POOL_SIZE",
-    ];
-    let of_redis = |name: &str| {
-        name.starts_with("REDIS_")
-            && ["_PIPELINE_", "_POOL_ON_", "_STARTUP_"].iter().any(|part| name.contains(part))
-    };
-    let unused = env.names(|name| TUNING.contains(&name) || of_redis(name));
-    if !unused.is_empty() {
-        tracing::warn!("accepted, but with nothing to tune in weir: {}", unused.join(", "));
-    }
-    Ok(())
 }

@@ -8,7 +8,7 @@ use super::{Env, Flags};
 use crate::{
     store::{
         SharedSettings,
-        redis::{Credentials, Mode, RedisSettings, Target},
+        redis::{Credentials, Mode, RedisSettings, SecretFile, Target},
     },
     tls::ClientTls,
 };
@@ -21,9 +21,9 @@ const DEFAULT_PER_SECOND_SOCKET: &str = "/var/run/nutcracker/ratelimitpersecond.
 /// `None` means counting in memory.
 pub fn read(flags: &Flags, env: &Env) -> Result<Option<SharedSettings>> {
     let by_socket =
-        env.text("REDIS_SOCKET_TYPE") == Some("unix") || Path::new(DEFAULT_SOCKET).exists();
-    let target = match (&flags.redis, env.text("REDIS_URL").or(by_socket.then_some(DEFAULT_SOCKET)))
-    {
+        || env.text("REDIS_SOCKET_TYPE") == Some("unix") || Path::new(DEFAULT_SOCKET).exists();
+    let variable = || env.text("REDIS_URL").or_else(|| by_socket().then_some(DEFAULT_SOCKET));
+    let target = match (&flags.redis, flags.redis.is_none().then(variable).flatten()) {
         (Some(url), _) => Target::parse(url).context("--redis")?,
         (None, Some(url)) => target(env, "REDIS", url)?,
         (None, None) => {
@@ -38,9 +38,7 @@ pub fn read(flags: &Flags, env: &Env) -> Result<Option<SharedSettings>> {
     });
     let mut redis = complete(target, flags, env, "REDIS")?;
     if let Some(path) = &flags.redis_password_file {
-        std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-        redis.target.expect_password();
-        redis.target.credentials.password_file = Some(path.clone());
+        log_in_from(&mut redis.target, SecretFile::Password(path.clone()))?;
     }
     Ok(Some(SharedSettings {
         redis,
@@ -69,6 +67,14 @@ fn target(env: &Env, family: &str, url: &str) -> Result<Target> {
     }
 }
 
+fn log_in_from(target: &mut Target, file: SecretFile) -> Result<()> {
+    let (SecretFile::Password(path) | SecretFile::Login(path)) = &file;
+    std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    target.expect_password();
+    target.credentials.file = Some(file);
+    Ok(())
+}
+
 fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Result<RedisSettings> {
     let login = |name| env.text(&format!("{family}_{name}")).map(Credentials::parse);
     if let Some(login) = login("AUTH") {
@@ -77,6 +83,9 @@ fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Resul
             target.credentials =
                 Credentials { user: login.user.or(target.credentials.user), ..login };
         }
+    }
+    if let Some(path) = env.path(&format!("{family}_AUTH_FILE")) {
+        log_in_from(&mut target, SecretFile::Login(path))?;
     }
     target.sentinel_credentials = login("SENTINEL_AUTH").unwrap_or(target.sentinel_credentials);
 
@@ -92,8 +101,11 @@ fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Resul
         Ok(tls)
     });
     let tls = tls.transpose()?;
-    let variable = env.duration(&format!("{family}_TIMEOUT"))?.filter(|timeout| !timeout.is_zero());
-    let timeout = flags.store_timeout.or(variable).unwrap_or(DEFAULT_TIMEOUT);
+    let variable = || env.duration(&format!("{family}_TIMEOUT"));
+    let timeout = match flags.store_timeout {
+        Some(timeout) => timeout,
+        None => variable()?.filter(|timeout| !timeout.is_zero()).unwrap_or(DEFAULT_TIMEOUT),
+    };
     ensure!(!timeout.is_zero(), "--store-timeout must be above 0");
     let single =
         env.text(&format!("{family}_TYPE")).is_some_and(|kind| kind.eq_ignore_ascii_case("single"));

@@ -54,10 +54,16 @@ fn a_bad_variable_is_named() {
         ("GRPC_SERVER_USE_TLS", "true"),
         ("BACKEND_TYPE", "memcache"),
         ("LIMIT_LIMIT_HEADER", "a b"),
+        ("REDIS_TIMEOUT", "1"),
         ("REDIS_TYPE", "ring"),
         ("REDIS_TYPE", "sentinel"),
     ] {
-        let error = read("", &[("REDIS_URL", "a:1"), (name, value)]).err().unwrap();
+        let error = read(
+            "",
+            &[("REDIS_URL", "a:1"), ("LIMIT_RESPONSE_HEADERS_ENABLED", "1"), (name, value)],
+        )
+        .err()
+        .unwrap();
         let expected = if value == "sentinel" { "REDIS_URL" } else { name };
         assert!(format!("{error:#}").contains(expected), "{name}: {error:#}");
     }
@@ -88,4 +94,54 @@ fn statsd_is_used_when_asked_for_and_tried_under_the_references_name() {
         (&*sink.host, sink.port, sink.tcp, sink.interval.as_secs()),
         ("localhost", 8125, true, 10)
     );
+}
+
+/// The variables that have no effect, among `NAME=value` pairs.
+fn idle(variables: &str) -> Vec<String> {
+    let env = variables.split_whitespace().filter_map(|pair| pair.split_once('=')).collect();
+    let flags = Line::parse_from(["weir"]).flags;
+    logging(&flags, &env).unwrap();
+    Settings::read(flags, &env, false).unwrap();
+    unused::names(&env).into_iter().map(String::from).collect()
+}
+
+#[test]
+fn a_variable_of_the_reference_is_followed_or_reported() {
+    let never = "CONFIG_GRPC_XDS_SERVER_CONNECT_RETRY_INTERVAL EXPIRATION_JITTER_MAX_SECONDS \
+        GOSTATS_FLUSH_INTERVAL_SECONDS MEMCACHE_HOST_PORT MEMCACHE_MAX_IDLE_CONNS MEMCACHE_SRV_REFRESH \
+        MEMCACHE_TLS REDIS_AWS_IAM_AUTH REDIS_CLOSE_CONNECTION_ON_READONLY_ERROR \
+        REDIS_CLUSTER_PIPELINE_PARALLELISM REDIS_PERSECOND_POOL_SIZE REDIS_PIPELINE_LIMIT \
+        REDIS_POOL_ON_EMPTY_BEHAVIOR REDIS_STARTUP_MAX_INTERVAL";
+    let if_turned_on = "CACHE_KEY_PREFIX CONFIG_GRPC_XDS_NODE_ID LIMIT_REQUEST_RESET_HEADER \
+        LIMIT_RESET_HEADER PROMETHEUS_MAPPER_YAML REDIS_AUTH REDIS_PERSECOND_AUTH STATSD_PORT \
+        TRACING_SERVICE_NAMESPACE";
+    let set = |names: &str| names.split(' ').map(|name| format!("{name}=1 ")).collect::<String>();
+    let base = "FORCE_START_WITHOUT_INITIAL_CONFIG=1 REDIS_PORT=tcp://service REDIS_SERVICE_HOST=h";
+    assert_eq!(idle(&format!("{base} USE_STATSD=0 {}", set(if_turned_on))).join(" "), if_turned_on);
+    let on = set(
+        "REDIS_URL REDIS_PERSECOND LIMIT_REQUEST_HEADERS_ENABLED LIMIT_RESPONSE_HEADERS_ENABLED \
+        USE_PROMETHEUS TRACING_ENABLED",
+    );
+    let all = format!("{base} CONFIG_TYPE=GRPC_XDS_SOTW {on} {} {}", set(if_turned_on), set(never));
+    assert_eq!(idle(&all).join(" "), never);
+}
+
+#[test]
+fn the_redis_for_seconds_has_settings_of_its_own() {
+    let per_second = |variables: &str| {
+        let own =
+            variables.split(' ').map(|pair| format!("REDIS_PERSECOND_{pair}")).collect::<Vec<_>>();
+        let mut env: Vec<_> = own.iter().filter_map(|pair| pair.split_once('=')).collect();
+        env.extend([("REDIS_URL", "a:1"), ("REDIS_AUTH", "main"), ("REDIS_PERSECOND", "true")]);
+        read("", &env).unwrap().store.unwrap().per_second.unwrap()
+    };
+    let redis =
+        per_second("TYPE=SENTINEL URL=name,b:2 AUTH=u:p SENTINEL_AUTH=s TLS=true TIMEOUT=2s");
+    let target = redis.target;
+    let words =
+        [target.sentinel_name, target.credentials.user, target.sentinel_credentials.password];
+    assert_eq!(words.map(Option::unwrap), ["name", "u", "s"]);
+    assert_eq!((redis.tls.is_some(), redis.timeout.as_secs()), (true, 2));
+    let target = per_second("SOCKET_TYPE=unix URL=own.sock").target;
+    assert_eq!((target.to_string(), target.credentials.password), ("own.sock".into(), None));
 }

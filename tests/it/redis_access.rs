@@ -175,3 +175,11 @@ fn a_self_signed_server_is_accepted_only_if_it_is_trusted_and_in_date() {
         );
     }
 }
+
+#[test]
+fn the_references_auth_file_may_name_a_user() {
+    let redis = Redis::with("user default off\nuser app on >secret ~* +@all");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, "app:secret\n").unwrap();
+    assert_reaches(&format!("REDIS_URL={} REDIS_AUTH_FILE={}", redis.url(), file.path().display()));
+}

@@ -165,7 +165,10 @@ fn variables_that_weir_cannot_honour_are_never_silent() {
         serde_json::from_str::<Value>(line).unwrap()["message"].as_str().unwrap().to_owned() + "\n"
     };
     let messages: String = weir.log().lines().map(message).collect();
-    assert_has(&messages, &["PROMETHEUS_MAPPER_YAML", "REDIS_PIPELINE_WINDOW, REDIS_POOL_SIZE\n"]);
+    assert_has(
+        &messages,
+        &["no effect here: PROMETHEUS_MAPPER_YAML, REDIS_PIPELINE_WINDOW, REDIS_POOL_SIZE\n"],
+    );
     assert!(!messages.contains("listening"));
     assert_has(
         &Setup::new("- key: k").envs("BACKEND_TYPE=memcache").fails().1,

@@ -242,3 +242,19 @@ fn bad_rule_defaults_stop_the_start_and_name_the_field() {
         assert_has(&log, &["--rule-defaults:", cause]);
     }
 }
+
+#[test]
+fn the_servers_certificate_must_have_the_name_that_is_asked_for() {
+    std::sync::LazyLock::force(&HTTP);
+    let (certs, port) = (Certs::new(), free_port());
+    let [cert, key] = ["server.crt", "server.key"].map(|file| fs::read(certs.path(file)).unwrap());
+    let ads =
+        Ads::start(port, Some(ServerTlsConfig::new().identity(Identity::from_pem(cert, key))));
+    let tls =
+        certs.fill("CONFIG_GRPC_XDS_SERVER_USE_TLS=true CONFIG_GRPC_XDS_SERVER_TLS_CACERT=@ca.crt");
+    let start = |name| setup(port).envs(&tls).env("CONFIG_GRPC_XDS_SERVER_TLS_SAN", name).start();
+    start("other").wait_for_log("no xDS stream");
+    assert!(ads.requests.try_recv().is_err());
+    let _weir = start("localhost");
+    assert_eq!(ads.next().type_url, TYPE_URL);
+}

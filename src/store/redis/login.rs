@@ -1,8 +1,14 @@
 //! What a new connection says first: who it is, and which database it wants.
 
+use std::path::Path;
+
 use fred::prelude::Config;
 
-use super::{connection::Connection, fault::Fault, target::Credentials};
+use super::{
+    connection::Connection,
+    fault::Fault,
+    target::{Credentials, SecretFile},
+};
 
 /// Has no `Debug`, so that it cannot end up in a log.
 pub struct Login {
@@ -14,13 +20,20 @@ pub struct Login {
 impl Login {
     /// Reads the password's file, if it has one.
     pub fn new(credentials: &Credentials, database: Option<u8>) -> Result<Self, Fault> {
-        let Credentials { user, password, password_file } = credentials.clone();
-        let password = match password_file {
-            Some(path) => {
-                let unreadable =
-                    |error| Fault::lost(format!("cannot read {}: {error}", path.display()));
-                let text = std::fs::read_to_string(&path).map_err(unreadable)?;
-                Some(text.trim_end_matches(['\r', '\n']).into())
+        let Credentials { mut user, password, file } = credentials.clone();
+        let read = |path: &Path| {
+            let unreadable =
+                |error| Fault::lost(format!("cannot read {}: {error}", path.display()));
+            std::fs::read_to_string(path).map_err(unreadable)
+        };
+        let password = match file {
+            Some(SecretFile::Password(path)) => {
+                Some(read(&path)?.trim_end_matches(['\r', '\n']).into())
+            }
+            Some(SecretFile::Login(path)) => {
+                let login = Credentials::parse(read(&path)?.trim());
+                user = login.user.or(user);
+                login.password
             }
             // A user always logs in, if need be with the empty password.
             None => password.or_else(|| user.as_ref().map(|_| String::new())),

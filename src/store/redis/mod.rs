@@ -50,7 +50,7 @@ use node::Node;
 pub use pace::Pace;
 use parking_lot::Mutex;
 use reply::{items, text};
-pub use target::{Address, Credentials, RedisSettings, Target};
+pub use target::{Address, Credentials, RedisSettings, SecretFile, Target};
 use tokio::sync::{Notify, watch};
 
 use super::{

@@ -79,14 +79,21 @@ pub struct Credentials {
     pub user: Option<String>,
     pub password: Option<String>,
     /// Read at every connection, in place of `password`.
-    pub password_file: Option<PathBuf>,
+    pub file: Option<SecretFile>,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum SecretFile {
+    Password(PathBuf),
+    /// It holds `password` or `user:password`.
+    Login(PathBuf),
 }
 
 impl Credentials {
     /// Reads `password` or `user:password`.
     pub fn parse(text: &str) -> Self {
         let (user, password) = text.split_once(':').unwrap_or(("", text));
-        Self { user: some(user), password: some(password), password_file: None }
+        Self { user: some(user), password: some(password), file: None }
     }
 }
 
