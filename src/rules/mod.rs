@@ -47,7 +47,7 @@ pub struct Request {
 #[derive(Clone, Default)]
 pub struct Descriptor {
     pub entries: Vec<Entry>,
-    pub limit: Option<Override>,
+    pub limit: Option<OwnLimit>,
     pub hits: Option<u64>,
     pub refund: bool,
 }
@@ -61,7 +61,7 @@ pub struct Entry {
 
 /// A limit that the caller brings.
 #[derive(Clone, Copy)]
-pub struct Override {
+pub struct OwnLimit {
     pub rate: u32,
     pub unit: Unit,
     pub multiplier: u32,

@@ -6,7 +6,7 @@ use jiff::tz::TimeZone;
 use smallvec::SmallVec;
 
 use super::{
-    Descriptor, Domain, Entry, Override, Request, Rule, Rules, cut, printable, tree::Counted,
+    Descriptor, Domain, Entry, OwnLimit, Request, Rule, Rules, cut, printable, tree::Counted,
 };
 use crate::{
     limiter::{Algorithm, Calendar, Demand, Limit, Policy, Unit},
@@ -74,9 +74,10 @@ impl Rules {
             let found = domain.and_then(|domain| domain.find(&descriptor.entries));
             let rule = found.map(|(rule, _)| rule);
             let (policy, identity) = match (descriptor.limit, found) {
-                (Some(own), _) if domain.is_some() => {
-                    (Cow::Owned(self.overridden(own, rule)), identity(&request.domain, descriptor))
-                }
+                (Some(own), _) if domain.is_some() => (
+                    Cow::Owned(self.with_own_limit(own, rule)),
+                    identity(&request.domain, descriptor),
+                ),
                 (_, Some((rule, identity))) => (Cow::Borrowed(&rule.policy), identity),
                 _ => (Cow::default(), 0),
             };
@@ -97,7 +98,7 @@ impl Rules {
     }
 
     /// The caller's size and window, counted in the way of the rule's first limit.
-    fn overridden(&self, own: Override, rule: Option<&Rule>) -> Policy {
+    fn with_own_limit(&self, own: OwnLimit, rule: Option<&Rule>) -> Policy {
         let rate = f64::from(own.rate);
         let model = rule.and_then(|rule| rule.policy.limits.first());
         let mut limit = match model {

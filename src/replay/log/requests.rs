@@ -6,7 +6,7 @@ use serde::Deserialize;
 use super::line::{Object, Text};
 use crate::{
     limiter::Unit,
-    rules::{Descriptor, Entry, Override, Request},
+    rules::{Descriptor, Entry, OwnLimit, Request},
 };
 
 /// proto3 JSON writes a 64-bit number as text.
@@ -92,7 +92,7 @@ fn fields(object: &Object) -> Result<Option<Request>, String> {
             });
             let (rate, multiplier) =
                 (count(limit.requests_per_unit)?, count(limit.unit_multiplier)?);
-            Ok(unit.map(|unit| Override { rate, unit, multiplier }))
+            Ok(unit.map(|unit| OwnLimit { rate, unit, multiplier }))
         });
         let entries = entries.into_iter().map(|entry| Entry {
             key: bytes(entry.key),

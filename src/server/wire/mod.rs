@@ -19,7 +19,7 @@ pub use self::protos::envoy::{
 };
 use crate::{
     limiter::Unit,
-    rules::{Descriptor, Entry, Override, Request},
+    rules::{Descriptor, Entry, OwnLimit, Request},
 };
 
 #[allow(dead_code, clippy::all, reason = "generated")]
@@ -127,7 +127,7 @@ impl TryFrom<RateLimitRequest> for Request {
             limit: descriptor.limit.and_then(|limit| {
                 let (unit, multiplier) =
                     (Unit::from_wire(limit.unit)?, limit.unit_multiplier.unwrap_or(1));
-                Some(Override { rate: limit.requests_per_unit, unit, multiplier })
+                Some(OwnLimit { rate: limit.requests_per_unit, unit, multiplier })
             }),
             hits: descriptor.hits_addend,
             refund: descriptor.is_negative_hits,
