@@ -49,6 +49,14 @@ impl Explain {
             request.descriptors.iter().zip(&resolved.rules).enumerate()
         {
             writeln!(out, "{}", rules.show(&descriptor.entries))?;
+            let (typed, descriptor) = (descriptor, &resolved.as_read(&request).descriptors[index]);
+            if descriptor.entries != typed.entries {
+                writeln!(out, "  read as {}", rules.show(&descriptor.entries))?;
+            }
+            let counted = resolved.domain.map(|domain| domain.counted(descriptor));
+            if let Some(counted) = counted.filter(|counted| *counted != descriptor.entries) {
+                writeln!(out, "  counted as {}", rules.show(&counted))?;
+            }
             let Some(rule) = rule else {
                 let why = rules.mismatch(&request.domain, &descriptor.entries).unwrap_or_default();
                 writeln!(out, "  no rule matches, so it is not limited\n  {why}")?;

@@ -163,7 +163,8 @@ pub fn advise(log: &Log, rules: &Rules, share: f64, conditions: Conditions) -> R
             .position(|(rule, status)| rule.is_none() && status.readings.is_empty())
         {
             first_unmatched.get_or_insert_with(|| {
-                rules.explain(&request.domain, &request.descriptors[index].entries)
+                rules
+                    .explain(&request.domain, &resolved.as_read(request).descriptors[index].entries)
             });
         }
     })?;

@@ -140,6 +140,7 @@ impl<'r> Simulation<'r> {
     fn decide(&mut self, time: i64, request: &Request) -> bool {
         let rules = self.rules;
         let resolved = rules.resolve(request);
+        let request = resolved.as_read(request);
         let decision = self.limiter.decide(time, &resolved.demands);
         let second = (time - *self.start.get_or_insert(time)) as u64 / 1_000_000;
         self.total.add(second, decision.refused);

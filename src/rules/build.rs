@@ -2,7 +2,7 @@
 
 use std::{cell::RefCell, rc::Rc, sync::Arc};
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::{
     Controller, Domain, Options, Place, Report, Response, Rules, descriptor, fallbacks,
@@ -10,10 +10,12 @@ use super::{
     limit::Scope,
     problem::suggestion,
     text,
+    values::Keys,
     yaml::{self, Node, Value},
 };
 
-pub const FIELDS: [&str; 5] = ["domain", "descriptors", "defaults", "response", "controllers"];
+pub const FIELDS: [&str; 6] =
+    ["domain", "descriptors", "defaults", "response", "keys", "controllers"];
 
 #[derive(Clone, PartialEq)]
 pub enum Source {
@@ -121,14 +123,21 @@ fn assemble<'a>(
         }
     }
     let known = Rc::from(controllers.as_slice());
-    // With several files for one domain, a `response` in any of them is the domain's own.
-    let responding = documents.iter().filter(|(.., fields)| fields.get("response").is_some());
-    let responding: HashSet<_> = responding.map(|(.., fields)| fields.text("domain")).collect();
+    // A domain may have several files, and what any of them says of it holds for all.
+    let (mut keys, mut responding) = (HashMap::<_, Keys>::default(), HashSet::default());
+    for (.., fields) in &documents {
+        if let Some(section) = fields.get("keys") {
+            keys.entry(fields.text("domain")).or_default().add(section);
+        }
+        responding.extend(fields.get("response").map(|_| fields.text("domain")));
+    }
+    let mut default_keys = Keys::default();
+    fallbacks.get("keys").inspect(|&section| default_keys.add(section));
     for (reader, node, own) in &documents {
-        let fields = own.over(fallbacks);
+        let (name, fields) = (own.text("domain"), own.over(fallbacks));
         let scope = Scope::top(reader, options, Rc::clone(&known)).within(&fields);
-        let fields = if responding.contains(&own.text("domain")) { own } else { &fields };
-        add_document(&mut rules, &scope, node, fields);
+        let fields = if responding.contains(&name) { own } else { &fields };
+        add_document(&mut rules, &scope, node, fields, keys.get(&name).unwrap_or(&default_keys));
     }
     if let Some((reader, ..)) = documents.first() {
         warn_of_idle_replaces(&rules, &mut reader.report.borrow_mut());
@@ -137,7 +146,13 @@ fn assemble<'a>(
     rules
 }
 
-fn add_document<'a>(rules: &mut Rules, scope: &Scope<'a>, node: &Node, fields: &Fields<'a>) {
+fn add_document<'a>(
+    rules: &mut Rules,
+    scope: &Scope<'a>,
+    node: &Node,
+    fields: &Fields<'a>,
+    keys: &Keys,
+) {
     let reader = scope.reader;
     let name = fields.text("domain").or_else(|| reader.error(node, "`domain` is missing or empty"));
     let name = name.unwrap_or_default();
@@ -145,6 +160,7 @@ fn add_document<'a>(rules: &mut Rules, scope: &Scope<'a>, node: &Node, fields: &
     let fresh = || Domain {
         name: name.into(),
         response: Response::default(),
+        keys: keys.clone(),
         root: Default::default(),
         place: reader.place(node),
     };
@@ -168,7 +184,7 @@ fn add_document<'a>(rules: &mut Rules, scope: &Scope<'a>, node: &Node, fields: &
         }
         domain.response = response;
     }
-    let parent = descriptor::Parent { rules, domain: &domain.name, levels: &[] };
+    let parent = descriptor::Parent { rules, domain: &domain.name, keys, levels: &[] };
     descriptor::add_all(fields.list("descriptors"), scope, &parent, &mut domain.root);
     rules.domains.insert(name.into(), domain);
 }

@@ -1,6 +1,7 @@
 //! Reads descriptors into the tree.
 
 use std::{
+    borrow::Cow,
     net::IpAddr,
     sync::{Arc, OnceLock},
 };
@@ -13,6 +14,7 @@ use super::{
     limit::Scope,
     metadata, printable,
     tree::{self, Branch, Children, Wild},
+    values::{Form, Keys},
     yaml::Node,
 };
 use crate::telemetry::series::Name;
@@ -42,6 +44,7 @@ const PATTERNS_COMPARED: usize = 256;
 pub(super) struct Parent<'a> {
     pub rules: &'a Rules,
     pub domain: &'a Arc<str>,
+    pub keys: &'a Keys,
     pub levels: &'a [Arc<Level>],
 }
 
@@ -83,7 +86,9 @@ fn add<'a>(
             "`*` is a pattern only in a `value`, so this rule can never match another key",
         );
     }
-    let selector = selector(&fields)?;
+    let form = parent.keys.form(key.as_bytes());
+    let value = value(&fields, form);
+    let selector = selector(&fields, value.as_deref())?;
     let shared = fields.flag("share_threshold");
     if shared && matches!(selector, Selector::Any | Selector::Exact(_)) {
         reader.reject(source, "`share_threshold` needs a `value` with `*` in it, or a `cidr`");
@@ -149,8 +154,17 @@ fn add<'a>(
     Some(())
 }
 
-fn selector<'a>(fields: &Fields<'a>) -> Option<Selector<'a>> {
-    Some(match (fields.text("value"), fields.get("cidr")) {
+/// The `value`, spelled as the key's values are once they have been read.
+fn value<'a>(fields: &Fields<'a>, form: Option<Form>) -> Option<Cow<'a, str>> {
+    let (field, text) = (fields.get("value")?, fields.text("value")?);
+    if form == Some(Form::Path) && text.contains(['?', '#']) {
+        field.reject("this key is read `as: path`, which has no query or fragment to match");
+    }
+    Some(form.map_or(text.into(), |form| form.read_rule(text).into()))
+}
+
+fn selector<'a>(fields: &Fields, value: Option<&'a str>) -> Option<Selector<'a>> {
+    Some(match (value, fields.get("cidr")) {
         (Some(_), Some(cidr)) => cidr.error("give `value` or `cidr`, not both")?,
         (None, Some(cidr)) => Selector::Range(range(cidr)?),
         (Some(value), None) if value.contains('*') => Selector::Pattern(value),

@@ -1,6 +1,6 @@
 //! Why a descriptor matches no rule.
 
-use super::{Entry, Rules, printable, problem, tree::Branch};
+use super::{Entry, Rules, printable, problem, tree::Branch, values::address::Prefixes};
 
 /// How many alternatives are listed.
 const LISTED: usize = 8;
@@ -47,13 +47,16 @@ impl Rules {
                     "{at}: the rule{end} ends one level above, and only the last entry's rule counts"
                 ));
             };
-            let Some((node, _)) = level.find(entry) else {
+            let Some((node, _)) = level.find(entry, Prefixes::WHOLE) else {
                 return Some(match level.0.get(&*entry.key) {
                     Some(branch) => format!("{at}: {}", self.no_such_value(branch, entry)),
                     None => {
                         let known = keys(level);
                         let mut hint = suggestion(&entry.key, &known);
-                        if entries[depth + 1..].iter().any(|later| level.find(later).is_some()) {
+                        if entries[depth + 1..]
+                            .iter()
+                            .any(|later| level.find(later, Prefixes::WHOLE).is_some())
+                        {
                             hint += "; a later entry would match here, and order matters";
                         }
                         format!(

@@ -8,7 +8,7 @@ use super::{
 };
 
 pub const NAME: &str = "--rule-defaults";
-const FIELDS: [&str; 2] = ["defaults", "response"];
+const FIELDS: [&str; 3] = ["defaults", "response", "keys"];
 
 /// The sections that `documents` give. They are checked here, since no domain may come to use them.
 pub fn read<'a>(reader: &'a Reader<'a>, documents: &'a [Node<'a>], top: &Scope<'a>) -> Fields<'a> {

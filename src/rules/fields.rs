@@ -205,6 +205,20 @@ impl<'a> Field<'a> {
         self.reader.fields(self.node, &format!("`{}`", self.name), known)
     }
 
+    pub fn only_fields(self, known: &[&'static str]) -> Option<Fields<'a>> {
+        self.reader.only_fields(self.node, &format!("`{}`", self.name), known)
+    }
+
+    /// A map whose names are the user's own.
+    pub fn entries(self) -> Option<Vec<(&'a str, Self)>> {
+        let Value::Map(pairs) = &self.node.value else { return self.expected("a map") };
+        let entry = |(key, node): &'a (Node, Node)| {
+            let name = key.text().or_else(|| self.reader.error(key, "a key must be text"))?;
+            Some((name, Self { node, ..self }))
+        };
+        Some(pairs.iter().filter_map(entry).collect())
+    }
+
     /// As typed: `1.10` and `true` are text too.
     pub fn text(self) -> Option<&'a str> {
         self.node.text().or_else(|| self.expected("text"))

@@ -19,6 +19,7 @@ mod response;
 pub mod tests;
 mod text;
 mod tree;
+mod values;
 mod yaml;
 
 use std::sync::{Arc, OnceLock};
@@ -37,6 +38,7 @@ use crate::{
     telemetry::series::{Name, Series},
 };
 
+#[derive(Clone)]
 pub struct Request {
     pub domain: String,
     pub descriptors: Vec<Descriptor>,
@@ -53,7 +55,7 @@ pub struct Descriptor {
 }
 
 /// Raw bytes: a value is whatever an end user put in a header.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Entry {
     pub key: Bytes,
     pub value: Bytes,
@@ -97,6 +99,7 @@ pub struct Rules {
 pub struct Domain {
     pub name: Arc<str>,
     pub response: Response,
+    keys: values::Keys,
     root: tree::Children,
     place: Place,
 }

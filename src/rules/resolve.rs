@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use bytes::Bytes;
 use jiff::tz::TimeZone;
 use smallvec::SmallVec;
 
@@ -22,79 +23,94 @@ const MOST_OF_A_STEM: usize = 4096;
 pub struct Resolved<'r> {
     /// `None` if the request's domain is unknown.
     pub domain: Option<&'r Domain>,
+    /// The request as the domain's `keys` read it, if that differs.
+    as_read: Option<Box<Request>>,
     /// These two have one item for each descriptor.
     pub demands: SmallVec<[Demand<'r>; 1]>,
     pub rules: SmallVec<[Option<&'r Rule>; 4]>,
 }
 
+impl Resolved<'_> {
+    /// The request that was resolved, with its values as they were read. That is the one to show.
+    pub fn as_read<'a>(&'a self, request: &'a Request) -> &'a Request {
+        self.as_read.as_deref().unwrap_or(request)
+    }
+}
+
 impl Domain {
-    /// The rule reached by the last entry, and the digest of what is counted under it.
-    fn find(&self, entries: &[Entry]) -> Option<(&Rule, u128)> {
+    /// Shows `visit` each key and what its value is counted as, and returns the rule that the last
+    /// entry reaches. A limit of the caller's own counts every value, whatever the rules share.
+    fn walk<'s: 'e, 'e>(
+        &'s self,
+        descriptor: &'e Descriptor,
+        mut visit: impl FnMut(&'e Bytes, Counted<'e>),
+    ) -> Option<&'s Rule> {
+        let (mut children, mut rule) = (Some(&self.root), None);
+        for entry in &descriptor.entries {
+            let prefixes = self.keys.prefixes(&entry.key);
+            let (node, counted) =
+                children.and_then(|children| children.find(entry, prefixes)).unzip();
+            let counted = counted.filter(|_| descriptor.limit.is_none());
+            visit(&entry.key, counted.unwrap_or_else(|| Counted::of(&entry.value, prefixes)));
+            children = node.and_then(|node| node.children.as_deref());
+            rule = node.and_then(|node| node.rule.as_deref());
+        }
+        rule
+    }
+
+    /// The descriptor's rule, and the digest of what is counted.
+    fn find(&self, descriptor: &Descriptor) -> (Option<&Rule>, u128) {
         let mut digest = Digest::default();
         digest.push(self.name.as_bytes());
-        let (mut children, mut rule) = (Some(&self.root), None);
-        for entry in entries {
-            let (node, counted) = children?.find(entry)?;
-            digest.push(&entry.key);
-            match counted {
-                Counted::Itself => digest.push(&entry.value),
-                Counted::Address(address) => digest.push(address.to_string().as_bytes()),
-                Counted::Pattern(pattern) => digest.push_pattern(pattern),
-            };
-            (children, rule) = (node.children.as_deref(), node.rule.as_deref());
-        }
-        Some((rule?, digest.finish()))
+        let rule = self.walk(descriptor, |key, counted| match counted {
+            Counted::Pattern(pattern) => _ = digest.push(key).push_pattern(pattern),
+            _ => _ = digest.push(key).push(&counted.text()),
+        });
+        let counts = rule.is_some() || descriptor.limit.is_some();
+        (rule, if counts { digest.finish() } else { 0 })
+    }
+
+    /// A descriptor that has been read, with a network or pattern in place of a value that it stands for.
+    pub fn counted(&self, descriptor: &Descriptor) -> Vec<Entry> {
+        let mut entries = Vec::new();
+        self.walk(descriptor, |key, counted| {
+            entries.push(Entry { key: key.clone(), value: counted.text().into_owned().into() });
+        });
+        entries
     }
 
     /// `domain_key_value_key_value_`, as envoyproxy/ratelimit starts the name of a key.
     fn stem(&self, descriptor: &Descriptor) -> Option<Box<[u8]>> {
-        let mut parts = vec![self.name.as_bytes()];
-        let mut children = descriptor.limit.is_none().then_some(&self.root);
-        for entry in &descriptor.entries {
-            let found = children.and_then(|children| children.find(entry));
-            children = found.as_ref().and_then(|(node, _)| node.children.as_deref());
-            match found {
-                // A range is weir's own, and its addresses have many spellings.
-                Some((_, Counted::Address(_))) => return None,
-                Some((_, Counted::Pattern(pattern))) => parts.extend([&entry.key, pattern]),
-                _ => parts.extend([&entry.key[..], &entry.value]),
+        let mut stem = [self.name.as_bytes(), b"_"].concat();
+        self.walk(descriptor, |key, counted| {
+            for part in [key, &*counted.text()] {
+                stem.extend(part.iter().take(MOST_OF_A_STEM).chain(b"_"));
             }
-        }
-        parts.push(b"");
-        let length: usize = parts.iter().map(|part| part.len() + 1).sum();
-        (length <= MOST_OF_A_STEM).then(|| parts.join(&b'_').into())
+        });
+        (stem.len() <= MOST_OF_A_STEM).then(|| stem.into())
     }
 }
 
 impl Rules {
     pub fn resolve(&self, request: &Request) -> Resolved<'_> {
         let domain = self.domain(&request.domain);
-        let mut resolved = Resolved { domain, demands: SmallVec::new(), rules: SmallVec::new() };
-        for descriptor in &request.descriptors {
-            let found = domain.and_then(|domain| domain.find(&descriptor.entries));
-            let rule = found.map(|(rule, _)| rule);
-            let (policy, identity) = match (descriptor.limit, found) {
-                (Some(own), _) if domain.is_some() => (
-                    Cow::Owned(self.with_own_limit(own, rule)),
-                    identity(&request.domain, descriptor),
-                ),
-                (_, Some((rule, identity))) => (Cow::Borrowed(&rule.policy), identity),
-                _ => (Cow::default(), 0),
+        let as_read = domain.and_then(|domain| domain.keys.read(request));
+        let (mut demands, mut rules) = (SmallVec::new(), SmallVec::new());
+        for descriptor in &as_read.as_deref().unwrap_or(request).descriptors {
+            let (rule, identity) = domain.map_or((None, 0), |domain| domain.find(descriptor));
+            let policy = match (descriptor.limit, rule) {
+                (Some(own), _) if domain.is_some() => Cow::Owned(self.with_own_limit(own, rule)),
+                (_, Some(rule)) => Cow::Borrowed(&rule.policy),
+                _ => Cow::default(),
             };
             let hits = descriptor.hits.unwrap_or(request.hits.max(1).into());
             let adopting =
                 domain.filter(|_| self.options.adopt_counts && !policy.limits.is_empty());
             let stem = adopting.and_then(|domain| domain.stem(descriptor));
-            resolved.demands.push(Demand {
-                identity,
-                policy,
-                hits,
-                refund: descriptor.refund,
-                stem,
-            });
-            resolved.rules.push(rule);
+            demands.push(Demand { identity, policy, hits, refund: descriptor.refund, stem });
+            rules.push(rule);
         }
-        resolved
+        Resolved { domain, as_read, demands, rules }
     }
 
     /// The caller's size and window, counted in the way of the rule's first limit.
@@ -153,13 +169,4 @@ impl Rules {
         }
         Name { domain: domain.name.clone(), levels }
     }
-}
-
-fn identity(domain: &str, descriptor: &Descriptor) -> u128 {
-    let mut digest = Digest::default();
-    digest.push(domain.as_bytes());
-    for Entry { key, value } in &descriptor.entries {
-        digest.push(key).push(value);
-    }
-    digest.finish()
 }

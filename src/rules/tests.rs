@@ -1,6 +1,6 @@
 use super::*;
 
-fn try_load(files: &[&[u8]], options: Options) -> (Option<Rules>, Report) {
+pub fn try_load(files: &[&[u8]], options: Options) -> (Option<Rules>, Report) {
     let source = |(index, bytes): (usize, &&[u8])| Source::File {
         name: format!("f{index}").into(),
         bytes: bytes.to_vec(),
@@ -31,7 +31,7 @@ pub fn request(descriptors: &str) -> Request {
 }
 
 /// The rate of the first limit that applies.
-fn rate(rules: &Rules, descriptor: &str) -> Option<u64> {
+pub fn rate(rules: &Rules, descriptor: &str) -> Option<u64> {
     rules.resolve(&request(descriptor)).demands[0]
         .policy
         .limits
@@ -39,7 +39,7 @@ fn rate(rules: &Rules, descriptor: &str) -> Option<u64> {
         .map(|limit| limit.rate as u64)
 }
 
-fn share_a_counter(rules: &Rules, descriptors: &str) -> bool {
+pub fn share_a_counter(rules: &Rules, descriptors: &str) -> bool {
     let resolved = rules.resolve(&request(descriptors));
     resolved.demands[0].identity == resolved.demands[1].identity
 }
@@ -48,7 +48,7 @@ fn listing(rules: &Rules) -> Vec<String> {
     rules.all().iter().map(|rule| format!("{} {}", rule.name().path(), rule.policy)).collect()
 }
 
-fn report(text: impl AsRef<[u8]>) -> (bool, String) {
+pub fn report(text: impl AsRef<[u8]>) -> (bool, String) {
     let (rules, report) = try_load(&[text.as_ref()], Options::default());
     (rules.is_some(), report.to_string())
 }
@@ -402,13 +402,14 @@ fn the_schema_tells_the_truth() {
     let controller = json!({"name": "c", "prometheus": "http://p", "signals": [signal]});
     let descriptor =
         json!({"key": "k", "rate_limits": [{"unit": "second", "requests_per_unit": 1}]});
-    let file = json!({"domain": "d", "defaults": {}, "response": {}, "controllers": [controller], "descriptors": [descriptor]});
+    let file = json!({"domain": "d", "defaults": {}, "response": {}, "keys": {"k": {"as": "address"}}, "controllers": [controller], "descriptors": [descriptor]});
     for (definition, fields, place) in [
         ("", &build::FIELDS[..], ""),
         ("/definitions/descriptor", &descriptor::FIELDS, "/descriptors/0"),
         ("/definitions/limit", &limit::FIELDS, "/descriptors/0/rate_limits/0"),
         ("/definitions/defaults", limit::DEFAULT_FIELDS, "/defaults"),
         ("/definitions/response", &response::FIELDS, "/response"),
+        ("/definitions/key", &values::FIELDS, "/keys/k"),
         ("/definitions/controller", &controller::FIELDS, "/controllers/0"),
         ("/definitions/signal", &controller::SIGNAL_FIELDS, "/controllers/0/signals/0"),
     ] {

@@ -1,12 +1,15 @@
 //! The rules of a domain, arranged for matching one entry a level.
 
-use std::net::IpAddr;
+use std::{borrow::Cow, net::IpAddr};
 
 use foldhash::HashMap;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
-use super::{Entry, Rule};
+use super::{
+    Entry, Rule,
+    values::address::{self, Prefixes},
+};
 
 /// Short texts lie in the table itself, which saves a cache miss among many rules.
 type Text = SmallVec<[u8; 24]>;
@@ -43,27 +46,60 @@ pub struct Wild {
 
 /// What a value is counted as.
 pub enum Counted<'a> {
-    Itself,
-    /// One address can be spelled in many ways.
-    Address(IpAddr),
+    Text(&'a [u8]),
+    /// One address, which can be spelled in many ways, or all that share a prefix.
+    Network(IpNet),
     Pattern(&'a [u8]),
 }
 
-impl Children {
-    pub fn find(&self, entry: &Entry) -> Option<(&Node, Counted<'_>)> {
-        let branch = self.0.get(&*entry.key)?;
-        if let Some(node) = branch.exact.get(&*entry.value) {
-            return Some((node, Counted::Itself));
+impl<'a> Counted<'a> {
+    /// For a value that no `value` or `cidr` names.
+    pub fn of(value: &'a [u8], prefixes: Prefixes) -> Self {
+        match (prefixes != Prefixes::WHOLE).then(|| address::read(value, 0)) {
+            Some(Ok(address)) => Self::Network(prefixes.network(address, 0)),
+            _ => Self::Text(value),
         }
-        let range = branch
-            .range_of(&entry.value)
-            .map(|(range, address)| (range, Counted::Address(address)));
-        let pattern =
-            || branch.patterns.iter().find(|pattern| matches(&pattern.text, &entry.value));
-        match range.or_else(|| Some((pattern()?, Counted::Itself))) {
-            Some((wild, _)) if wild.shared => Some((&wild.node, Counted::Pattern(&wild.text))),
-            Some((wild, counted)) => Some((&wild.node, counted)),
-            None => Some((branch.any.as_ref()?, Counted::Itself)),
+    }
+
+    pub fn text(&self) -> Cow<'a, [u8]> {
+        match *self {
+            Self::Text(text) | Self::Pattern(text) => text.into(),
+            Self::Network(network) => address::text_of(network).into_bytes().into(),
+        }
+    }
+}
+
+impl Wild {
+    fn take<'s: 'e, 'e>(&'s self, counted: Counted<'e>) -> (&'s Node, Counted<'e>) {
+        (&self.node, if self.shared { Counted::Pattern(&self.text) } else { counted })
+    }
+}
+
+impl Children {
+    pub fn find<'s: 'e, 'e>(
+        &'s self,
+        entry: &'e Entry,
+        prefixes: Prefixes,
+    ) -> Option<(&'s Node, Counted<'e>)> {
+        let (branch, value) = (self.0.get(&*entry.key)?, &entry.value[..]);
+        if let Some(node) = branch.exact.get(value) {
+            return Some((node, Counted::Text(value)));
+        }
+        let address = (!branch.ranges.is_empty()).then(|| address::read(value, 0));
+        if let Some(Ok(address)) = address
+            && let Some((range, bits)) = branch.range_of(address)
+        {
+            return Some(range.take(Counted::Network(prefixes.network(address, bits))));
+        }
+        let counted = Counted::of(value, prefixes);
+        if let Some(wild) = branch.patterns.iter().find(|pattern| matches(&pattern.text, value)) {
+            return Some(wild.take(counted));
+        }
+        match (&branch.any, address) {
+            (Some(node), _) => Some((node, counted)),
+            // What is no address must not escape a rule that is meant for every address.
+            (None, Some(Err(text))) => Some(branch.range_of_all()?.take(Counted::Text(text))),
+            (None, _) => None,
         }
     }
 
@@ -79,11 +115,17 @@ impl Children {
 }
 
 impl Branch {
-    fn range_of(&self, value: &[u8]) -> Option<(&Wild, IpAddr)> {
-        self.prefixes.first()?;
-        let address = std::str::from_utf8(value).ok()?.parse::<IpAddr>().ok()?.to_canonical();
-        let within = |&prefix| self.ranges.get(&IpNet::new(address, prefix).ok()?.trunc());
-        Some((self.prefixes.iter().find_map(within)?, address))
+    /// The narrowest range that holds `address`, and the length of its prefix.
+    fn range_of(&self, address: IpAddr) -> Option<(&Wild, u8)> {
+        let within =
+            |&bits| Some((self.ranges.get(&IpNet::new(address, bits).ok()?.trunc())?, bits));
+        self.prefixes.iter().find_map(within)
+    }
+
+    /// `0.0.0.0/0`, or else `::/0`.
+    fn range_of_all(&self) -> Option<&Wild> {
+        let all = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        all.iter().find_map(|range| self.ranges.get(range))
     }
 }
 

@@ -18,7 +18,7 @@ pub struct Flags {
     #[arg(long, env = "WEIR_RULES", value_name = "PATH")]
     pub rules: Vec<PathBuf>,
 
-    /// `defaults` and `response` as in a rule file, for every domain that does not set its own
+    /// `defaults`, `response` and `keys` as in a rule file, for every domain that does not set its own
     #[arg(long, env = "WEIR_RULE_DEFAULTS", value_name = "YAML", global = true)]
     pub rule_defaults: Option<String>,
 

@@ -10,6 +10,10 @@ mod server;
 
 use std::collections::HashMap;
 
+use proptest::{
+    strategy::Strategy,
+    test_runner::{Config, RngSeed, TestRunner},
+};
 use redis::{Commands, Value};
 
 use super::{
@@ -17,6 +21,22 @@ use super::{
     script::{self, Script},
     settle,
 };
+
+/// Runs a property test from a fixed seed.
+pub fn check_all<S: Strategy>(cases: u32, strategy: S, test: impl Fn(S::Value)) {
+    let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());
+    let config = Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    };
+    let result = TestRunner::new(config).run(&strategy, |value| {
+        test(value);
+        Ok(())
+    });
+    result.unwrap_or_else(|failure| panic!("{failure}"));
+}
 
 /// A key's value and its expiry in seconds, where it has them.
 type InRedis = (Option<Vec<u8>>, Option<f64>);

@@ -1,13 +1,8 @@
 use std::{cell::RefCell, sync::Arc};
 
-use proptest::{
-    collection::vec,
-    prelude::*,
-    sample::select,
-    test_runner::{Config, RngSeed, TestRunner},
-};
+use proptest::{collection::vec, prelude::*, sample::select};
 
-use super::Twins;
+use super::{Twins, check_all};
 use crate::algorithm::{
     Adopted, Amendment, Cell, Check, Link, MOST, Meter, Op, SECOND, Shape, State, Verdict,
     WriteBack, settle,
@@ -16,21 +11,6 @@ use crate::algorithm::{
 /// In December 2026.
 const START: f64 = 1_797_000_000.0 * SECOND;
 const YEAR: f64 = 365.0 * 86_400.0;
-
-fn check_all<S: Strategy>(cases: u32, strategy: S, test: impl Fn(S::Value)) {
-    let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());
-    let config = Config {
-        cases,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Config::default()
-    };
-    let result = TestRunner::new(config).run(&strategy, |value| {
-        test(value);
-        Ok(())
-    });
-    result.unwrap_or_else(|failure| panic!("{failure}"));
-}
 
 /// A limit of any algorithm, from 1 a year to 4 billion a second, as a check of one hit.
 fn limit() -> impl Strategy<Value = Check> {

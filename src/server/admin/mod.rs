@@ -200,6 +200,7 @@ async fn read(
 /// Takes each descriptor alone, so that none replaces another's limit.
 async fn peek(app: &App, rules: &Rules, request: &Request) -> Usage {
     let resolved = rules.resolve(request);
+    let request = resolved.as_read(request);
     let (mut source, mut descriptors) = (Source::None, Vec::new());
     for ((demand, rule), descriptor) in
         resolved.demands.chunks(1).zip(&resolved.rules).zip(&request.descriptors)

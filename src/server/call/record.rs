@@ -67,6 +67,7 @@ impl Recorder {
     }
 
     pub fn decided(&self, decided: Decided, behaviour: &Behaviour, took: Duration) {
+        let decided = Decided { request: decided.resolved.as_read(decided.request), ..decided };
         let Decided { rules, request, resolved, decision } = decided;
         self.time.record(took.as_secs_f64());
         if let Some(times) = &self.stats.times {
