@@ -24,10 +24,23 @@ mod weir {
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// The median time to resolve a request for one of the first `values` rules, and to `check` it.
-fn time(rules: &rules::Rules, values: usize, check: fn(&rules::Resolved) -> bool) -> Duration {
-    let request =
-        |_| rules::tests::request(&format!("customer=customer-{}", fastrand::usize(..values)));
+fn load(text: String) -> (rules::Rules, Duration) {
+    let sources = [rules::Source::File { name: "rules.yaml".into(), bytes: text.into() }];
+    let started = Instant::now();
+    (rules::load(&sources, &rules::Options::default()).0.unwrap(), started.elapsed())
+}
+
+fn customer(values: usize) -> impl Fn() -> String {
+    move || format!("customer=customer-{}", fastrand::usize(..values))
+}
+
+/// The median time to resolve a request for a `descriptor`, and to `check` it.
+fn time(
+    rules: &rules::Rules,
+    descriptor: impl Fn() -> String,
+    check: fn(&rules::Resolved) -> bool,
+) -> Duration {
+    let request = |_| rules::tests::request(&descriptor());
     let requests: Vec<_> = (0..1_000_000).map(request).collect();
     let mut times = [(); 5].map(|()| {
         let started = Instant::now();
@@ -38,7 +51,28 @@ fn time(rules: &rules::Rules, values: usize, check: fn(&rules::Resolved) -> bool
     times[2]
 }
 
+fn regexes() {
+    println!("\n| regexes | load | match, all in use |\n{}|", "|---".repeat(3));
+    for count in [10, 1000] {
+        let rule =
+            |n| format!("- {{key: path, regex: '/v[0-9]+/kind{n}/[^/]+(/items/[0-9]+)?'}}\n");
+        let (rules, load) =
+            load(format!("domain: d\ndescriptors:\n{}", (0..count).map(rule).collect::<String>()));
+        let path =
+            || format!("path=/v2/kind{}/{:x}/items/7", fastrand::usize(..count), fastrand::u32(..));
+        println!(
+            "| {count} | {load:.1?} | {:?} |",
+            time(&rules, path, |found| found.rules[0].is_some())
+        );
+    }
+}
+
 fn main() {
+    values();
+    regexes();
+}
+
+fn values() {
     println!(
         "| rules | load | match, 100 in use | match, all in use | and read the limit |\n{}|",
         "|---".repeat(5)
@@ -50,13 +84,10 @@ fn main() {
             )
         };
         let text = format!("domain: d\ndescriptors:\n{}", (0..count).map(rule).collect::<String>());
-        let sources = [rules::Source::File { name: "rules.yaml".into(), bytes: text.into() }];
-        let started = Instant::now();
-        let rules = rules::load(&sources, &rules::Options::default()).0.unwrap();
-        let load = started.elapsed();
-        let [few, all] =
-            [100, count].map(|values| time(&rules, values, |found| found.rules[0].is_some()));
-        let read = time(&rules, count, |found| found.demands[0].policy.limits.len() == 1);
+        let (rules, load) = load(text);
+        let [few, all] = [100, count]
+            .map(|values| time(&rules, customer(values), |found| found.rules[0].is_some()));
+        let read = time(&rules, customer(count), |found| found.demands[0].policy.limits.len() == 1);
         println!("| {count} | {load:.1?} | {few:?} | {all:?} | {read:?} |");
     }
 }

@@ -40,6 +40,7 @@ fn seeds() -> Vec<Vec<u8>> {
         include_str!("../../config/plan.yaml"),
         include_str!("../../config/tiers.yaml"),
         "domain: d\ndescriptors:\n- &a {key: k, value: a*, metadata: {m: [1, x]}}\n- {<<: *a, value: b}\n---\n",
+        "{domain: d, keys: {k: {as: path}, a: {as: address}}, descriptors: [{key: k, regex: '/(a|b){2}.*'}, {key: a}]}",
         r#"{"domain": "d", "descriptors": [{"key": "k", "cidr": "::/0", "rate_limit": {"unlimited": true}}]}"#,
     ])
 }

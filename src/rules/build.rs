@@ -140,7 +140,11 @@ fn assemble<'a>(
         add_document(&mut rules, &scope, node, fields, keys.get(&name).unwrap_or(&default_keys));
     }
     if let Some((reader, ..)) = documents.first() {
-        warn_of_idle_replaces(&rules, &mut reader.report.borrow_mut());
+        let report = &mut *reader.report.borrow_mut();
+        for place in rules.domains.values_mut().filter_map(|domain| domain.root.compile().err()) {
+            report.add(true, place, 0, "the regexes of this key are too large together".into());
+        }
+        warn_of_idle_replaces(&rules, report);
     }
     rules.controllers = controllers;
     rules

@@ -7,22 +7,24 @@ use std::{
 };
 
 use ipnet::IpNet;
+use regex_syntax::hir::Hir;
 
 use super::{
-    Level, Rule, Rules,
+    Level, Place, Rule, Rules,
     fields::{Field, Fields},
     limit::Scope,
-    metadata, printable,
+    metadata, printable, regexes,
     tree::{self, Branch, Children, Wild},
     values::{Form, Keys},
     yaml::Node,
 };
 use crate::telemetry::series::Name;
 
-pub const FIELDS: [&str; 17] = [
+pub const FIELDS: [&str; 18] = [
     "key",
     "value",
     "cidr",
+    "regex",
     "rate_limit",
     "rate_limits",
     "descriptors",
@@ -55,6 +57,7 @@ enum Selector<'a> {
     Exact(&'a str),
     Pattern(&'a str),
     Range(IpNet),
+    Regex(&'a str, &'a Hir),
 }
 
 pub(super) fn add_all<'a>(
@@ -88,10 +91,17 @@ fn add<'a>(
     }
     let form = parent.keys.form(key.as_bytes());
     let value = value(&fields, form);
-    let selector = selector(&fields, value.as_deref())?;
+    let regex = match fields.get("regex") {
+        Some(field) => Some(regex(field, form)?),
+        None => None,
+    };
+    let selector = selector(&fields, value.as_deref(), regex.as_ref())?;
     let shared = fields.flag("share_threshold");
     if shared && matches!(selector, Selector::Any | Selector::Exact(_)) {
-        reader.reject(source, "`share_threshold` needs a `value` with `*` in it, or a `cidr`");
+        reader.reject(
+            source,
+            "`share_threshold` needs a `value` with `*` in it, a `cidr` or a `regex`",
+        );
     }
     // Already acted on; read here to report a value that is no boolean.
     fields.flag("sensitive");
@@ -100,6 +110,7 @@ fn add<'a>(
         Selector::Exact(value) => Some(parent.rules.show_value(key.as_bytes(), value.as_bytes())),
         Selector::Pattern(pattern) => Some(printable(pattern.as_bytes())),
         Selector::Range(range) => Some(range.to_string()),
+        Selector::Regex(text, _) => Some(printable(text)),
     };
     let value_to_metric = fields.flag("value_to_metric");
     let level = Arc::new(Level { key: printable(key.as_bytes()), value, value_to_metric, shared });
@@ -138,7 +149,7 @@ fn add<'a>(
             format!("this rule can never match: the pattern `{pattern}`{at} takes all its values"),
         );
     }
-    if let Some(first) = insert(branch, selector, shared, node) {
+    if let Some(first) = insert(branch, selector, shared, node, reader.place(source)) {
         let path = Name { domain: parent.domain.clone(), levels: vec![level.pair()] }.path();
         reader
             .reject(source, format!("duplicate descriptor `{path}`, already defined{}", at(first)));
@@ -160,16 +171,35 @@ fn value<'a>(fields: &Fields<'a>, form: Option<Form>) -> Option<Cow<'a, str>> {
     if form == Some(Form::Path) && text.contains(['?', '#']) {
         field.reject("this key is read `as: path`, which has no query or fragment to match");
     }
+    if regexes::looks_like_one(text) && fields.text("key") != Some(text) {
+        field.warn("in a `value` only `*` is special; did you mean `regex`?");
+    }
     Some(form.map_or(text.into(), |form| form.read_rule(text).into()))
 }
 
-fn selector<'a>(fields: &Fields, value: Option<&'a str>) -> Option<Selector<'a>> {
-    Some(match (value, fields.get("cidr")) {
-        (Some(_), Some(cidr)) => cidr.error("give `value` or `cidr`, not both")?,
-        (None, Some(cidr)) => Selector::Range(range(cidr)?),
-        (Some(value), None) if value.contains('*') => Selector::Pattern(value),
-        (Some(value), None) => Selector::Exact(value),
-        (None, None) => Selector::Any,
+/// The regex as it is shown, behind a `~`, and parsed.
+fn regex(field: Field, form: Option<Form>) -> Option<(String, Hir)> {
+    let text = field.text()?;
+    match regexes::parse(text, form == Some(Form::Lowercase)) {
+        Ok(parsed) => Some((format!("~{text}"), parsed)),
+        Err(cause) => field.error(format!("the regex is not valid: {cause}")),
+    }
+}
+
+fn selector<'a>(
+    fields: &Fields,
+    value: Option<&'a str>,
+    regex: Option<&'a (String, Hir)>,
+) -> Option<Selector<'a>> {
+    Some(match (value, fields.get("cidr"), regex) {
+        (None, None, None) => Selector::Any,
+        (Some(value), None, None) if value.contains('*') => Selector::Pattern(value),
+        (Some(value), None, None) => Selector::Exact(value),
+        (None, Some(cidr), None) => Selector::Range(range(cidr)?),
+        (None, None, Some((text, parsed))) => Selector::Regex(text, parsed),
+        (_, cidr, _) => {
+            cidr.or(fields.get("regex"))?.error("give only one of `value`, `cidr` and `regex`")?
+        }
     })
 }
 
@@ -196,7 +226,7 @@ fn covering<'b>(branch: &'b Branch, selector: Selector) -> Option<&'b Wild> {
     // Only a `*` can match a `*`, so a pattern that matches another's text matches its values.
     let text = match selector {
         Selector::Pattern(pattern) => pattern.as_bytes(),
-        Selector::Any => b"",
+        Selector::Any | Selector::Regex(..) => b"",
         Selector::Exact(_) | Selector::Range(_) => return None,
     };
     let mut earlier = branch.patterns.iter().take(PATTERNS_COMPARED);
@@ -204,7 +234,13 @@ fn covering<'b>(branch: &'b Branch, selector: Selector) -> Option<&'b Wild> {
 }
 
 /// If the place is taken, returns the line of what took it.
-fn insert(branch: &mut Branch, selector: Selector, shared: bool, node: tree::Node) -> Option<u32> {
+fn insert(
+    branch: &mut Branch,
+    selector: Selector,
+    shared: bool,
+    node: tree::Node,
+    place: Place,
+) -> Option<u32> {
     let wild = |text: &str, node| Wild { text: text.as_bytes().into(), shared, node };
     match selector {
         Selector::Any => branch.any.replace(node).map(|first| first.line),
@@ -221,6 +257,13 @@ fn insert(branch: &mut Branch, selector: Selector, shared: bool, node: tree::Nod
         Selector::Pattern(pattern) => {
             let first = branch.pattern_lines.insert(pattern.into(), node.line);
             branch.patterns.push(wild(pattern, node));
+            first
+        }
+        Selector::Regex(text, parsed) => {
+            let by_regex = branch.by_regex.get_or_insert_default();
+            let first = by_regex.lines.insert(text.into(), node.line);
+            by_regex.parsed.push((parsed.clone(), place));
+            by_regex.wilds.push(wild(text, node));
             first
         }
     }

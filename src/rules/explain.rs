@@ -73,7 +73,7 @@ impl Rules {
     }
 
     fn no_such_value(&self, branch: &Branch, Entry { key, value }: &Entry) -> String {
-        let wild = branch.ranges.values().chain(&branch.patterns).map(|wild| printable(&wild.text));
+        let wild = branch.wilds().map(|wild| printable(&wild.text));
         let known: Vec<_> =
             branch.exact.keys().map(|value| self.show_value(key, value)).chain(wild).collect();
         let hint = if self.is_sensitive(key) { String::new() } else { suggestion(value, &known) };

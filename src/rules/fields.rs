@@ -197,6 +197,10 @@ impl<'a> Field<'a> {
         self.reader.reject(self.node, message);
     }
 
+    pub fn warn(self, message: impl Into<String>) {
+        self.reader.warn(self.node, message);
+    }
+
     fn expected<T>(self, kind: &str) -> Option<T> {
         self.error(format!("`{}` must be {kind}, not {}", self.name, describe(self.node)))
     }

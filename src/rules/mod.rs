@@ -13,6 +13,7 @@ pub mod files;
 mod limit;
 mod metadata;
 mod problem;
+mod regexes;
 mod resolve;
 mod response;
 #[cfg(test)]

@@ -4,10 +4,12 @@ use std::{borrow::Cow, net::IpAddr};
 
 use foldhash::HashMap;
 use ipnet::IpNet;
+use regex_syntax::hir::Hir;
 use smallvec::SmallVec;
 
 use super::{
-    Entry, Rule,
+    Entry, Place, Rule,
+    regexes::Regexes,
     values::address::{self, Prefixes},
 };
 
@@ -27,7 +29,25 @@ pub struct Branch {
     pub patterns: Vec<Wild>,
     /// For finding a duplicate among many.
     pub pattern_lines: HashMap<Box<str>, u32>,
+    pub by_regex: Option<Box<ByRegex>>,
     pub any: Option<Node>,
+}
+
+/// The descriptors that have a `regex`, in the order of the file.
+#[derive(Default)]
+pub struct ByRegex {
+    pub wilds: Vec<Wild>,
+    /// For finding a duplicate among many.
+    pub lines: HashMap<Box<str>, u32>,
+    /// One for each, until they are compiled.
+    pub parsed: Vec<(Hir, Place)>,
+    compiled: Option<Regexes>,
+}
+
+impl ByRegex {
+    fn find(&self, value: &[u8]) -> Option<&Wild> {
+        self.wilds.get(self.compiled.as_ref()?.first(value)?)
+    }
 }
 
 pub struct Node {
@@ -36,7 +56,7 @@ pub struct Node {
     pub line: u32,
 }
 
-/// A pattern or a range.
+/// A pattern, a regex or a range.
 pub struct Wild {
     pub text: Box<[u8]>,
     /// All values that match share one counter.
@@ -92,7 +112,8 @@ impl Children {
             return Some(range.take(Counted::Network(prefixes.network(address, bits))));
         }
         let counted = Counted::of(value, prefixes);
-        if let Some(wild) = branch.patterns.iter().find(|pattern| matches(&pattern.text, value)) {
+        let pattern = branch.patterns.iter().find(|pattern| matches(&pattern.text, value));
+        if let Some(wild) = pattern.or_else(|| branch.by_regex.as_ref()?.find(value)) {
             return Some(wild.take(counted));
         }
         match (&branch.any, address) {
@@ -103,9 +124,31 @@ impl Children {
         }
     }
 
+    /// Compiles the regexes at every level, once all have been added. The error is the last of a set
+    /// that is too large.
+    pub fn compile(&mut self) -> Result<(), Place> {
+        for Branch { exact, ranges, patterns, by_regex, any, .. } in self.0.values_mut() {
+            if let Some(by_regex) = by_regex {
+                let (parsed, mut places): (Vec<_>, Vec<_>) =
+                    std::mem::take(&mut by_regex.parsed).into_iter().unzip();
+                by_regex.compiled = Regexes::new(&parsed);
+                if let Some(last) = places.pop().filter(|_| by_regex.compiled.is_none()) {
+                    return Err(last);
+                }
+            }
+            let regexes = by_regex.iter_mut().flat_map(|by_regex| &mut by_regex.wilds);
+            let wilds =
+                ranges.values_mut().chain(patterns).chain(regexes).map(|wild| &mut wild.node);
+            for node in exact.values_mut().chain(wilds).chain(any) {
+                node.children.iter_mut().try_for_each(|children| children.compile())?;
+            }
+        }
+        Ok(())
+    }
+
     pub fn collect<'a>(&'a self, rules: &mut Vec<&'a Rule>) {
         for branch in self.0.values() {
-            let wild = branch.ranges.values().chain(&branch.patterns).map(|wild| &wild.node);
+            let wild = branch.wilds().map(|wild| &wild.node);
             for node in branch.exact.values().chain(wild).chain(&branch.any) {
                 rules.extend(node.rule.as_deref());
                 node.children.iter().for_each(|children| children.collect(rules));
@@ -115,6 +158,11 @@ impl Children {
 }
 
 impl Branch {
+    pub fn wilds(&self) -> impl Iterator<Item = &Wild> {
+        let regexes = self.by_regex.iter().flat_map(|by_regex| &by_regex.wilds);
+        self.ranges.values().chain(&self.patterns).chain(regexes)
+    }
+
     /// The narrowest range that holds `address`, and the length of its prefix.
     fn range_of(&self, address: IpAddr) -> Option<(&Wild, u8)> {
         let within =
