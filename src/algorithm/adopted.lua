@@ -1,8 +1,10 @@
 -- Twin of adopted.rs. It stands in place of cell.lua's `algorithm_of` and `open`, in a run whose
 -- keys are all envoyproxy/ratelimit's. A shape's `extra` is the end of its window.
 
+-- The expiry is set each time, since a shorter window that starts with this one has the same key.
+-- Ten seconds more allow for the other service's clock.
 local function write_count(cell)
-  return string.format('%d', cell[USED]), not cell[KEEPS_EXPIRY] and cell[SHAPE].extra
+  return string.format('%d', cell[USED]), cell[SHAPE].extra + 10000000
 end
 
 local function algorithm_of()
@@ -10,7 +12,6 @@ local function algorithm_of()
 end
 
 local function open(shape, raw)
-  local count = raw and string.find(raw, '^%d+$') and math.min(tonumber(raw), MOST)
-  local used = count or 0
-  return { shape, used, used, used, 0, count }
+  local used = raw and string.find(raw, '^%d+$') and math.min(tonumber(raw), MOST) or 0
+  return { shape, used, used, used, 0, false }
 end

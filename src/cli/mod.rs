@@ -10,10 +10,10 @@ mod simulate;
 mod stand_in;
 mod table;
 
-use std::{io::Write, path::PathBuf, process::ExitCode};
+use std::{ffi::OsStr, io::Write, path::PathBuf, process::ExitCode};
 
 use anyhow::{Result, anyhow};
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     rules::{self, Report, Rules, Source, files::Location},
@@ -61,7 +61,15 @@ enum Command {
 
 pub fn run() -> ExitCode {
     let words = stand_in::sort(std::env::args_os(), Line::command());
-    let Line { command, flags } = Line::parse_from([&["weir".into()], &words.kept[..]].concat());
+    // Templates render a variable that has no value as an empty one.
+    let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    let line = Line::command().mut_args(|flag| match flag.get_env().is_some_and(is_empty) {
+        true => flag.env(None),
+        false => flag,
+    });
+    let matches = line.get_matches_from([&["weir".into()], &words.kept[..]].concat());
+    let Line { command, flags } =
+        Line::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let out = &mut std::io::stdout();
     let result = match command {
         None => return serve::serve(flags, &words),

@@ -40,7 +40,9 @@ pub fn sort(arguments: impl IntoIterator<Item = OsString>, mut line: Command) ->
         };
         match line.get_arguments().find(is_named) {
             Some(flag) => {
-                let value_follows = flag.get_action().takes_values() && name == text;
+                let value_follows = flag.get_action().takes_values()
+                    && !flag.is_require_equals_set()
+                    && name == text;
                 words.kept.push(word);
                 words.kept.extend(arguments.next_if(|_| value_follows));
             }

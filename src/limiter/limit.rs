@@ -183,7 +183,7 @@ impl Limit {
     }
 
     /// Whether envoyproxy/ratelimit has windows like this one's.
-    pub(super) fn is_plain(&self) -> bool {
+    pub fn is_plain(&self) -> bool {
         let months_in_utc =
             |calendar: &Arc<Calendar>| self.unit == Unit::Month && calendar.zone() == "UTC";
         self.algorithm == Algorithm::FixedWindow

@@ -126,7 +126,8 @@ impl Env {
 
 /// Go's `1h30m` and `1.5s`, among others. More than a century is as good as one.
 pub fn duration(text: &str) -> Result<Duration> {
-    let parsed = humantime::parse_duration(text).ok();
+    let zero = if text.starts_with('.') { "0" } else { "" };
+    let parsed = humantime::parse_duration(&format!("{zero}{text}")).ok();
     let parsed = parsed.context("must be a duration such as 250ms, 30s or 1h30m")?;
     Ok(parsed.min(Duration::from_hours(100 * 365 * 24)))
 }

@@ -41,6 +41,7 @@ pub struct Flags {
 
     /// Count plain fixed windows in envoyproxy/ratelimit's own keys, so that both share the counts
     #[arg(long, env = "WEIR_ADOPT_COUNTS", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     pub adopt_counts: bool,
 
     /// Serves ShouldRateLimit, health and reflection [default: 0.0.0.0:8081]

@@ -3,10 +3,12 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use regex::Regex;
 
 use super::Env;
-use crate::telemetry::statsd::{Dialect, Mogrifier, Settings};
+use crate::telemetry::{
+    go_regex,
+    statsd::{Dialect, Mogrifier, Settings},
+};
 
 /// The variables that Datadog's own clients turn into tags.
 const DATADOG_TAGS: [(&str, &str); 4] = [
@@ -70,7 +72,7 @@ fn mogrifier(env: &Env, name: &str) -> Result<Mogrifier> {
     let variable = |part| format!("DOG_STATSD_MOGRIFIER_{}_{part}", name.to_uppercase());
     let missing = |part| move || format!("{} is not set", variable(part));
     Ok(Mogrifier {
-        pattern: env.with(&variable("PATTERN"), Regex::new)?.with_context(missing("PATTERN"))?,
+        pattern: env.with(&variable("PATTERN"), go_regex)?.with_context(missing("PATTERN"))?,
         name: env.owned(&variable("NAME")).with_context(missing("NAME"))?,
         tags: tags(env, &variable("TAGS"))?,
     })

@@ -37,9 +37,14 @@ fn a_flag_beats_the_variable_which_beats_the_default() {
 
 #[test]
 fn go_durations_are_read() {
-    for (text, millis) in
-        [("0", 0), ("300ms", 300), ("1h30m", 5_400_000), ("1.5h", 5_400_000), ("2000µs", 2)]
-    {
+    for (text, millis) in [
+        ("0", 0),
+        (".5s", 500),
+        ("300ms", 300),
+        ("1h30m", 5_400_000),
+        ("1.5h", 5_400_000),
+        ("2000µs", 2),
+    ] {
         assert_eq!(duration(text).unwrap(), Duration::from_millis(millis), "{text}");
     }
 }

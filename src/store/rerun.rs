@@ -83,12 +83,12 @@ pub fn write_back(task: &WriteBack, stored: State, reset_at: f64, trip: Trip) ->
     Sighting {
         key: task.key,
         shape: task.shape.clone(),
+        was_missing: stored.is_empty(),
         state: if written.changed { written.cell.state().clone() } else { stored },
         time: trip.time,
         sent: trip.sent,
         found: Hits::from_count(written.found),
         lasts: RedisTime::from_micros(written.cell.expires(&task.shape)).since(trip.time),
-        was_missing: false,
         last_check: None,
         reset_at: Some(RedisTime::from_micros(written.reset_at)),
     }

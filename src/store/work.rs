@@ -52,7 +52,7 @@ pub struct Sighting {
     pub sent: LocalTime,
     /// The hits that were in use before the run.
     pub found: Hits,
-    /// Whether a claim found no such key.
+    /// Whether the run found no such key.
     pub was_missing: bool,
     /// How long the key has something to remember.
     pub lasts: Duration,

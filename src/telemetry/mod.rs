@@ -12,3 +12,10 @@ pub mod stats;
 pub mod statsd;
 pub mod times;
 pub mod trace;
+
+/// A regex that was written for Go, which takes the `-` in `[\w-.]` for itself.
+pub fn go_regex(text: &str) -> Result<regex::Regex, regex::Error> {
+    let escape =
+        |text: String, class: &&str| text.replace(&format!("{class}-"), &format!(r"{class}\-"));
+    regex::Regex::new(&[r"\w", r"\d", r"\s"].iter().fold(text.into(), escape))
+}

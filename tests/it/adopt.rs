@@ -132,14 +132,16 @@ fn keys_are_named_for_their_window_in_every_unit_and_expire() {
         // A reading of Redis's clock lags by the time that it took to come.
         let named = |time| names == [reference.key(&descriptor, time / length * length)];
         assert!((before - 1..=after).any(named), "{names:?}");
-        assert!((0..=length + 2).contains(&redis.ask(&format!("TTL {}", names[0]))));
+        assert!((0..=length + 12).contains(&redis.ask(&format!("TTL {}", names[0]))));
     }
 
     let weir = adopting(&redis.url()).envs("USE_CALENDAR_MONTH_RATE_LIMIT=true").start();
     let first = jiff::Timestamp::now().strftime("%Y-%m-01T00:00Z").to_string();
     let start = first.parse::<jiff::Timestamp>().unwrap().as_second();
-    redis.tell(&format!("SET d_own_v_{start} 3"));
+    // The expiry of a shorter window that began at the same moment.
+    redis.tell(&format!("SET d_own_v_{start} 3 EX 9"));
     assert_eq!(weir.ask(request("own=v").limited_to(5, 5)).remaining(), [1]);
+    assert!(redis.ask::<u64>(&format!("TTL d_own_v_{start}")) > 9);
 }
 
 #[test]
@@ -149,15 +151,18 @@ fn turning_the_flag_on_and_off_starts_no_long_window_again() {
     let (without, with) = (Setup::new(&rules()).redis(&url).start(), adopting(&url).start());
 
     assert_eq!((without.admitted(6, "k=on"), with.admitted(1, "k=on")), (6, 1));
-    wait_until("weir's own count is carried over", || reference.count("k=on", 0) == 6);
+    wait_until("weir's own count is carried over", || with.left("k=on") == 3);
 
     assert_eq!([reference.admitted(3, "k=off"), with.admitted(2, "k=off")], [3, 2]);
     wait_until("the copy follows", || without.left("k=off") == 5);
     assert_eq!(with.admitted(2, "k=off"), 2);
     wait_until("it follows again", || without.left("k=off") == 3);
 
-    // Neither a refund nor a reset is undone by the copy.
+    // Neither a refund, a deleted key nor a reset is undone by the copy.
     with.ask(request("k=off").refund(7));
+    assert_eq!(with.admitted(1, "k=off"), 1);
+    let delete = format!("DEL {}", reference.key("k=off", now() / YEAR * YEAR));
+    assert!(cluster.nodes.iter().any(|node| node.try_ask(&delete) == Ok(1)));
     assert_eq!(with.admitted(1, "k=off"), 1);
     reset(&with, "k=on");
     with.wait_for("weir_unsettled_keys", &[], 0.0);
@@ -194,4 +199,12 @@ fn what_is_no_count_starts_again_and_a_huge_value_stays_in_weirs_own_key() {
         &Setup::new(&rules()).envs("WEIR_ADOPT_COUNTS=1").fails().1,
         &["--adopt-counts needs --redis"],
     );
+}
+
+#[test]
+fn rules_that_leave_nothing_to_share_get_a_warning() {
+    let redis = Redis::start();
+    let weir =
+        adopting(&redis.url()).env("WEIR_RULE_DEFAULTS", "defaults: {algorithm: gcra}").start();
+    assert_has(&weir.log(), &["--adopt-counts shares nothing"]);
 }

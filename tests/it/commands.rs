@@ -92,3 +92,12 @@ fn commands_read_rules_under_the_servers_rule_defaults() {
     let checked = run(binary().env("WEIR_RULE_DEFAULTS", "response: 1").arg("check").arg(path));
     assert_has(&checked.err, &["--rule-defaults:1: `response` must be a map"]);
 }
+
+#[test]
+fn an_empty_variable_is_unset_and_a_switch_may_have_a_value() {
+    let setup =
+        Setup::new(&yearly("k", 1, "")).envs("WEIR_ADOPT_COUNTS= WEIR_REDIS= WEIR_REPLICAS=");
+    assert_eq!(setup.start().admitted(2, "k=v"), 1);
+    assert!(Setup::new("- key: k").args("--adopt-counts=false").start().passes("k=v"));
+    assert_has(&Setup::new("- key: k").args("--adopt-counts=true").fails().1, &["needs --redis"]);
+}

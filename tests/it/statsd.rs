@@ -118,7 +118,7 @@ fn dogstatsd_gets_tags_and_the_first_mogrifier_that_matches() {
         .redis(&redis.url())
         .envs("USE_DOG_STATSD=true USE_STATSD=false EXTRA_TAGS=app:rls DD_VERSION=1.2 LOCAL_CACHE_SIZE_IN_BYTES=9")
         .envs(r"USE_DOG_STATSD_MOGRIFIERS=hits,ALL DOG_STATSD_MOGRIFIER_HITS_NAME=rls.$3_$9")
-        .envs(r"DOG_STATSD_MOGRIFIER_HITS_PATTERN=^ratelimit\.service\.rate_limit\.(\w+)\.(.*)\.(total)_hits$")
+        .envs(r"DOG_STATSD_MOGRIFIER_HITS_PATTERN=^ratelimit\.service\.rate_limit\.([\w-/]+)\.(.*)\.(total)_hits$")
         .envs("DOG_STATSD_MOGRIFIER_HITS_TAGS=domain:$1,descriptor:$2")
         .envs("DOG_STATSD_MOGRIFIER_ALL_PATTERN=[a-z_]+_(hits|cache)$ DOG_STATSD_MOGRIFIER_ALL_NAME=$0")
         .start();

@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use super::App;
 use crate::{
+    limiter::Limit,
     rules::{self, Options, Report, Rules, Source},
     telemetry::stats::Total,
 };
@@ -30,6 +31,13 @@ pub type Loaded = Result<Rules, Report>;
 pub fn build(sources: &[Source], options: &Options) -> Loaded {
     let (rules, report) = rules::load(sources, options);
     let Some(rules) = rules else { return Err(report) };
+    if options.adopt_counts {
+        let all = rules.all();
+        let mut limits = all.iter().flat_map(|rule| &rule.policy.limits).peekable();
+        if limits.peek().is_some() && !limits.any(Limit::is_plain) {
+            tracing::warn!("--adopt-counts shares nothing, as no limit is a plain fixed window");
+        }
+    }
     report.problems.iter().for_each(|problem| tracing::warn!("{problem}"));
     Ok(rules)
 }

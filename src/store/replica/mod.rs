@@ -91,7 +91,7 @@ enum Purpose<C> {
     /// A block of tokens for a lease.
     Take(Box<Check>),
     Reset(C),
-    ReadCopy(Box<copy::Missing>),
+    ReadOwn(Box<copy::Created>),
 }
 
 pub struct Replica {
@@ -133,7 +133,7 @@ impl Replica {
                 }
                 Purpose::Take(take) => self.end_take(&take, &fate, turn),
                 Purpose::Reset(caller) => turn.answers.push((caller, reset::outcome(&fate))),
-                Purpose::ReadCopy(missing) => self.end_reading_copy(&missing, &fate, turn),
+                Purpose::ReadOwn(created) => self.add_own_count(&created, &fate, turn),
             }
         }
         for sighting in report.sightings.drain(..) {

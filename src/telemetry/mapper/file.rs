@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
-use regex::Regex;
 use serde::Deserialize;
 
 use super::{Mapper, Mapping, Observer, timer::BUCKETS};
+use crate::telemetry::go_regex;
 
 const QUANTILES: [f64; 3] = [0.5, 0.9, 0.99];
 
@@ -113,7 +113,7 @@ impl Entry {
         let glob =
             || format!("^{}$", self.r#match.split('.').map(word).collect::<Vec<_>>().join(r"\."));
         Ok(Mapping {
-            pattern: Regex::new(&if is_regex { self.r#match.clone() } else { glob() })?,
+            pattern: go_regex(&if is_regex { self.r#match.clone() } else { glob() })?,
             only: self.match_metric_type,
             name: (!drops).then(|| self.name.clone()),
             labels: self.labels.clone(),
