@@ -31,6 +31,8 @@ pub struct Handling {
     /// An outage longer than this refuses every call.
     pub deny_after: Option<Duration>,
     pub leased: bool,
+    /// Without Redis, a request of only such items counts each hit once, and not for every replica.
+    pub unshared: bool,
 }
 
 /// One check of a request.

@@ -83,7 +83,8 @@ impl<'a> Local<'a> {
         verdicts: &mut [Verdict],
         now: LocalTime,
     ) -> Self {
-        let replicas = replica.fleet.size();
+        let unshared = items.iter().all(|item| item.handling.unshared);
+        let replicas = if unshared { Replicas::ONE } else { replica.fleet.size() };
         let (mut shares, mut indexes) = (SmallVec::<[Share; 1]>::new(), Indexes::new());
         let mut times = SmallVec::<[RedisTime; 2]>::new();
         for part in parts.iter().filter(|part| part.stage.is_local()) {
