@@ -85,7 +85,7 @@ impl Server {
                 tracing::warn!(
                     "no Redis is configured: counting in memory, for this process alone"
                 );
-                Store::Memory(Memory::new(settings.max_keys))
+                Store::Memory(Memory::new(settings.max_keys).into())
             }
         };
         let mapped = settings.prometheus.as_ref().is_some_and(|own| own.naming.has_own_times());

@@ -2,6 +2,7 @@
 //! it is handed.
 
 use super::{
+    board::Board,
     ledger::Ledger,
     request::{Item, Outcome, Source},
     table::Table,
@@ -11,11 +12,12 @@ use crate::algorithm::{Cell, State};
 
 pub struct Memory {
     table: Table<State>,
+    pub board: Board,
 }
 
 impl Memory {
     pub fn new(max_keys: usize) -> Self {
-        Self { table: Table::new(max_keys) }
+        Self { table: Table::new(max_keys), board: Board::default() }
     }
 
     pub fn decide(&self, items: &[Item], now: f64) -> Outcome {

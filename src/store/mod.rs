@@ -5,6 +5,7 @@
 
 mod adopt;
 mod all_or_nothing;
+pub mod board;
 mod clock;
 pub mod key;
 mod ledger;
@@ -23,15 +24,18 @@ mod work;
 
 use std::{sync::Arc, time::Duration};
 
-pub use clock::now;
+use board::Board;
+pub use clock::{local_now, now};
 pub use memory::Memory;
 pub use request::{Handling, Item, OnFailure, Outcome, Role, Source};
 pub use shared::{Shared, SharedSettings};
+pub use units::{LocalTime, RedisTime};
 
 use crate::algorithm::Verdicts;
 
+#[derive(Clone)]
 pub enum Store {
-    Memory(Memory),
+    Memory(Arc<Memory>),
     Shared(Arc<Shared>),
 }
 
@@ -59,6 +63,21 @@ impl Store {
         }
     }
 
+    pub fn board(&self) -> &Board {
+        match self {
+            Self::Memory(memory) => &memory.board,
+            Self::Shared(shared) => &shared.board,
+        }
+    }
+
+    /// Brings the board up to date, here and in Redis. False if Redis did not answer.
+    pub async fn sync_board(&self) -> bool {
+        match self {
+            Self::Memory(_) => true,
+            Self::Shared(shared) => shared.sync_board().await,
+        }
+    }
+
     pub fn shared(&self) -> Option<&Arc<Shared>> {
         match self {
             Self::Memory(_) => None,
@@ -76,6 +95,7 @@ impl Store {
 
     /// Drops some of those that have nothing left to remember.
     pub fn sweep(&self) {
+        self.board().sweep(local_now());
         match self {
             Self::Memory(memory) => memory.sweep(now()),
             Self::Shared(shared) => shared.sweep(),

@@ -73,7 +73,7 @@ static SERVER: LazyLock<Arc<Server>> = LazyLock::new(|| {
         rules::load(&[Source::File { name: "f".into(), bytes: text.into() }], &Options::default());
     let service = Service {
         rules: rules.map(Arc::new).into(),
-        store: Store::Memory(Memory::new(1000)),
+        store: Store::Memory(Memory::new(1000).into()),
         behaviour: Behaviour { dynamic_metadata: true, ..Behaviour::default() },
         recorder: Recorder::new(Arc::default(), None),
         tracer: None,

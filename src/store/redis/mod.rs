@@ -84,6 +84,10 @@ impl<R> Map<R> {
         }
     }
 
+    fn shard(&self, slot: impl FnOnce() -> u16) -> Arc<Shard> {
+        self.node(slot).map_or(&self.nowhere, |node| &node.breaker.shard).clone()
+    }
+
     fn has_gaps(&self) -> bool {
         self.nodes.is_empty() || self.slots.contains(&UNSERVED)
     }
@@ -162,8 +166,12 @@ impl<R: Send + 'static> Redis<R> {
     }
 
     pub fn shard(&self, key: u128) -> Arc<Shard> {
-        let map = self.map.load();
-        map.node(|| self.names.slot(key)).map_or(&map.nowhere, |node| &node.breaker.shard).clone()
+        self.map.load().shard(|| self.names.slot(key))
+    }
+
+    /// The shard of one of the keys that replicas share.
+    pub fn shard_of_shared(&self, purpose: &str) -> Arc<Shard> {
+        self.map.load().shard(|| redis_keyslot(self.names.other(purpose).as_bytes()))
     }
 
     /// The owner will hear what became of it, perhaps before this returns.
@@ -219,8 +227,8 @@ impl<R: Send + 'static> Redis<R> {
             cause.count();
             WARNING.call_once(|| {
                 tracing::error!(
-                    "replicas cannot count each other or share controllers; the Redis user needs \
-                     +zadd +zremrangebyscore +zcard +pexpire +hget +hset"
+                    "replicas cannot count each other, or share controllers, overrides and bans; the \
+                     Redis user needs +zadd +zremrangebyscore +zcard +pexpire +hget +hset +zrange +zrem"
                 );
             });
         }

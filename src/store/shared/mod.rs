@@ -1,6 +1,7 @@
 //! Counts shared through Redis. This joins the replica, which decides, to the connections, which
 //! carry its work, and gives the replica the time.
 
+mod board;
 mod upkeep;
 
 use std::{
@@ -14,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     adopt::Adopter,
+    board::Board,
     clock::local_now,
     redis::{self, Owner, RedisSettings, ShardStatus},
     replica::{self, Fleet, Layout, Replica},
@@ -40,6 +42,9 @@ pub struct SharedSettings {
 
 pub struct Shared {
     replica: Replica,
+    pub(super) board: Board,
+    /// Held for an exchange of the board.
+    exchanging: tokio::sync::Mutex<()>,
     main: Arc<Redis>,
     per_second: Option<Arc<Redis>>,
     adopter: Option<Adopter>,
@@ -55,6 +60,8 @@ impl Shared {
         let shared = Arc::new_cyclic(|this: &Weak<Self>| Self {
             replica: Replica::new(max_keys, Fleet::new(settings.replicas.map(Replicas::new))),
             adopter: settings.adopt_counts.then(|| Adopter::new(&settings.redis.prefix)),
+            board: Board::shared(),
+            exchanging: Default::default(),
             main: Redis::start(settings.redis, this.clone()),
             per_second: settings.per_second.map(|settings| Redis::start(settings, this.clone())),
             id: format!("{:016x}", fastrand::u64(..)),

@@ -1,4 +1,4 @@
-//! The timers: the heartbeat, judging the shards, returning leases and paying debts.
+//! The timers: the heartbeat, the board, judging the shards, returning leases and paying debts.
 
 use std::{
     sync::{Arc, Weak},
@@ -12,16 +12,25 @@ use tokio::{
 
 use super::Shared;
 use crate::store::{
+    board::Board,
     replica::{Fleet, Replica, Search},
     table::Cursor,
 };
 
 const HEARTBEAT: &str = include_str!("heartbeat.lua");
+/// A board that takes longer to read is finished while calls are served.
+const FIRST_BOARD_WITHIN: Duration = Duration::from_secs(5);
 const LEAVE_WITHIN: Duration = Duration::from_secs(5);
 
 impl Shared {
     pub(super) async fn start_upkeep(self: &Arc<Self>) {
-        self.beat().await;
+        _ = tokio::join!(self.beat(), timeout(FIRST_BOARD_WITHIN, self.sync_board()));
+        let weak = Arc::downgrade(self);
+        tokio::spawn(async move {
+            while let Some(shared) = after(Board::PERIOD, &weak).await {
+                shared.sync_board().await;
+            }
+        });
         let weak = Arc::downgrade(self);
         tokio::spawn(async move {
             while let Some(shared) = after(Fleet::BEAT, &weak).await {
@@ -50,7 +59,7 @@ impl Shared {
         self.leaving.cancel();
         let leave = async {
             // Side by side, as the heartbeat's shard may be the one that is silent.
-            tokio::join!(self.announce(Duration::ZERO), self.hand_over());
+            tokio::join!(self.announce(Duration::ZERO), self.hand_over(), self.sync_board());
             // Calls whose callers had gone have had that round trip to end in.
             self.hand_over().await;
         };
