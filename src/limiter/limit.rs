@@ -9,10 +9,10 @@ use std::{
     time::Duration,
 };
 
-use super::{Calendar, Call, Demand};
+use super::{Calendar, Call, Demand, standing::digest_of_label};
 use crate::{
     algorithm::{Check, Link, MOST, Meter, Op, SECOND, Shape},
-    store::{Handling, key},
+    store::{Handling, board::Ban, key},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -133,6 +133,9 @@ pub struct Limit {
     pub carryover: f64,
     pub overage: f64,
     pub factor: Option<Arc<Factor>>,
+    pub ban: Option<Arc<Ban>>,
+    /// The digest of its label.
+    pub label_id: u128,
     /// The digest of what sets this limit's keys apart. See [`Limit::identify`].
     pub id: u128,
 }
@@ -174,6 +177,8 @@ impl Limit {
             carryover: 0.0,
             overage: 0.0,
             factor: None,
+            ban: None,
+            label_id: 0,
             id: 0,
         }
     }
@@ -200,6 +205,7 @@ impl Limit {
     /// limits that agree in both, the place after the `earlier` ones tells them apart. This is part
     /// of the stored format.
     pub fn identify(&mut self, earlier: &[Self]) {
+        self.label_id = digest_of_label(&self.label());
         let mut digest = key::Digest::default();
         digest.push(self.algorithm.name().as_bytes()).push(&self.window_seconds().to_le_bytes());
         digest.push(&[self.sub_windows]);
@@ -216,6 +222,17 @@ impl Limit {
             None => (self.rate, self.burst),
         };
         Size { rate, burst: if rate == 0.0 { 0.0 } else { burst } }
+    }
+
+    /// Its size under an override, which no controller scales. A burst keeps its proportion.
+    pub(super) fn resized(&self, rate: f64) -> Size {
+        let burst = if self.rate > 0.0 { scaled(rate, self.burst / self.rate) } else { rate };
+        Size { rate, burst }
+    }
+
+    /// What an operator calls it: its name, or else its period.
+    pub fn label(&self) -> String {
+        if self.name.is_empty() { self.period() } else { self.name.clone() }
     }
 
     pub(super) fn check(&self, demand: &Demand, size: Size, call: Call) -> Check {
@@ -270,6 +287,10 @@ impl fmt::Display for Limit {
         write!(f, "{} per {}, {}", self.rate, self.period(), self.algorithm.name())?;
         if self.burst != self.rate {
             write!(f, ", burst {}", self.burst)?;
+        }
+        if let Some(ban) = &self.ban {
+            let first = humantime::format_duration(ban.first);
+            write!(f, ", ban for {first} after {} refusals", ban.after)?;
         }
         if !self.name.is_empty() {
             write!(f, " ({})", self.name.escape_debug())?;

@@ -2,6 +2,7 @@
 
 mod calendar;
 mod limit;
+mod standing;
 mod status;
 
 use std::{borrow::Cow, time::Duration};
@@ -9,11 +10,13 @@ use std::{borrow::Cow, time::Duration};
 pub use calendar::Calendar;
 pub use limit::{Algorithm, Factor, Limit, Policy, Unit};
 use smallvec::SmallVec;
+use standing::Standing;
+pub use standing::override_id;
 pub use status::{Reading, Status};
 
 use crate::{
     algorithm::{Link, Numbering, Op},
-    store::{Item, Outcome, Role, Source, Store},
+    store::{Item, Outcome, Role, Source, Store, board::View, local_now},
 };
 
 /// What one descriptor of a request asks for.
@@ -62,13 +65,29 @@ pub struct Decision<'a> {
 pub struct Plan<'a> {
     demands: &'a [Demand<'a>],
     pub items: SmallVec<[Item; 1]>,
-    /// The limit behind each item, and its size at this moment.
-    limits: SmallVec<[(&'a Limit, limit::Size); 1]>,
+    /// The limit behind each item, with its size and standing at this moment.
+    limits: SmallVec<[(&'a Limit, limit::Size, Standing); 1]>,
+    /// The descriptors that an override has left no limit.
+    exempt: Vec<usize>,
 }
 
 impl<'a> Plan<'a> {
+    /// The limits as the rules have them.
     pub fn new(demands: &'a [Demand<'a>], call: Call) -> Self {
-        let mut plan = Self { demands, items: SmallVec::new(), limits: SmallVec::new() };
+        Self::under(demands, call, None)
+    }
+
+    /// The limits as they stand in a server.
+    pub fn for_store(demands: &'a [Demand<'a>], call: Call, store: &Store) -> Self {
+        let mut plan = Self::under(demands, call, store.board().view(local_now).as_ref());
+        plan.adopt(store);
+        plan
+    }
+
+    /// The limits under a board's overrides and bans.
+    pub fn under(demands: &'a [Demand<'a>], call: Call, board: Option<&View>) -> Self {
+        let mut plan =
+            Self { demands, items: SmallVec::new(), limits: SmallVec::new(), exempt: Vec::new() };
         let mut replaced = Numbering::default();
         for name in demands.iter().flat_map(|demand| &demand.policy.replaces) {
             replaced.number(name);
@@ -82,14 +101,30 @@ impl<'a> Plan<'a> {
                 true => Role::Quota,
                 false => Role::Enforce,
             };
-            for limit in policy.limits.iter().filter(|limit| replaced.get(&&limit.name).is_none()) {
-                let size = limit.size();
-                let mut check = limit.check(demand, size, call);
-                if policy.additive {
-                    (check.link, check.shape.per_second) = (Link::Pool, false);
+            let mut exempt = false;
+            for (index, limit) in policy.limits.iter().enumerate() {
+                if replaced.get(&&limit.name).is_some() {
+                    continue;
                 }
-                plan.items.push(Item { check, group, role, handling: limit.handling });
-                plan.limits.push((limit, size));
+                let as_written = || Some((limit.size(), Standing::default()));
+                let Some((size, standing)) =
+                    board.map_or_else(as_written, |board| Standing::of(demand, index, board))
+                else {
+                    exempt = true;
+                    continue;
+                };
+                let mut item = Item {
+                    check: limit.check(demand, size, call),
+                    group,
+                    role,
+                    handling: limit.handling,
+                };
+                if policy.additive {
+                    (item.check.link, item.check.shape.per_second) = (Link::Pool, false);
+                }
+                standing.apply(&mut item);
+                plan.items.push(item);
+                plan.limits.push((limit, size, standing));
             }
             if policy.additive && demand.refund {
                 // What was spent last comes back first.
@@ -101,6 +136,10 @@ impl<'a> Plan<'a> {
                     last.check.link = Link::And;
                     a_quota_passes |= quota && role == Role::Advisory;
                 }
+                None if exempt => {
+                    plan.exempt.push(group);
+                    a_quota_passes |= quota;
+                }
                 None => a_quota_passes |= call.all_quotas && !policy.unlimited,
             }
         }
@@ -111,12 +150,12 @@ impl<'a> Plan<'a> {
         plan
     }
 
-    /// The same for a server's `store`. There the first limit of each descriptor that
-    /// envoyproxy/ratelimit could have too may count in that one's key.
-    pub fn for_store(demands: &'a [Demand<'a>], call: Call, store: &Store) -> Self {
-        let (mut plan, mut last_adopted) = (Self::new(demands, call), None);
-        for (item, (limit, _)) in plan.items.iter_mut().zip(&plan.limits) {
-            let Demand { stem, policy, .. } = &demands[item.group];
+    /// Under `--adopt-counts`, the first limit of each descriptor that envoyproxy/ratelimit could have
+    /// too counts in that one's key.
+    pub fn adopt(&mut self, store: &Store) {
+        let mut last_adopted = None;
+        for (item, (limit, ..)) in self.items.iter_mut().zip(&self.limits) {
+            let Demand { stem, policy, .. } = &self.demands[item.group];
             if let Some((stem, shared)) = stem.as_ref().zip(store.shared())
                 && limit.is_plain()
                 && !policy.additive
@@ -125,7 +164,6 @@ impl<'a> Plan<'a> {
                 shared.adopt(&mut item.check, stem);
             }
         }
-        plan
     }
 
     /// Turns the plan into one that reads each key's usage and changes nothing.
@@ -140,16 +178,25 @@ impl<'a> Plan<'a> {
     pub fn conclude(&self, outcome: &Outcome) -> Decision<'a> {
         let mut statuses: SmallVec<[Status; 1]> = self.demands.iter().map(Status::new).collect();
         let mut delay = 0.0_f64;
-        for ((item, &(limit, size)), verdict) in
+        for ((item, &(limit, size, standing)), verdict) in
             self.items.iter().zip(&self.limits).zip(&outcome.verdicts)
         {
-            statuses[item.group].readings.push(Reading::new(limit, size, &item.check, verdict));
+            statuses[item.group].readings.push(Reading::new(
+                limit,
+                size,
+                standing,
+                &item.check,
+                verdict,
+            ));
             let holds = !verdict.refused && verdict.charged > 0.0;
             if holds && !self.demands[item.group].policy.shadow {
                 delay = delay.max(verdict.delay);
             }
         }
         statuses.iter_mut().for_each(Status::combine);
+        for &group in &self.exempt {
+            statuses[group].unlimited = true;
+        }
         let delay = Duration::from_micros(if outcome.refused { 0 } else { delay as u64 });
         Decision { refused: outcome.refused, statuses, delay, source: outcome.source }
     }

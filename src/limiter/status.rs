@@ -2,8 +2,8 @@
 
 use smallvec::SmallVec;
 
-use super::{Demand, Limit, limit::Size};
-use crate::algorithm::{Check, SECOND, Verdict};
+use super::{Demand, Limit, limit::Size, standing::Standing};
+use crate::algorithm::{Check, Meter, SECOND, Verdict};
 
 /// One limit of one descriptor.
 #[derive(Clone)]
@@ -25,12 +25,27 @@ pub struct Reading<'a> {
     pub whole_in: f64,
     /// The store's clock.
     pub now: f64,
+    pub standing: Standing,
 }
 
 impl<'a> Reading<'a> {
-    pub(super) fn new(limit: &'a Limit, size: Size, check: &Check, verdict: &Verdict) -> Self {
+    pub(super) fn new(
+        limit: &'a Limit,
+        size: Size,
+        standing: Standing,
+        check: &Check,
+        verdict: &Verdict,
+    ) -> Self {
         let allowance = size.burst + verdict.bonus;
         let beyond = check.capacity > size.burst && verdict.used > allowance;
+        let whole_in = verdict.whole_at - verdict.now;
+        let is_spent_window =
+            matches!(check.shape.meter, Meter::Fixed { .. }) && verdict.used >= allowance;
+        let wait = match standing.bar {
+            Some(bar) if bar.is_ban && is_spent_window => bar.lasts.max(whole_in),
+            Some(bar) => bar.lasts,
+            None => verdict.wait,
+        };
         Self {
             limit,
             rate: size.rate as u64,
@@ -39,8 +54,9 @@ impl<'a> Reading<'a> {
             remaining: (allowance - verdict.used) as u64,
             refused: verdict.refused,
             overage: beyond && !verdict.refused && check.op.decides(),
-            wait: verdict.wait,
-            whole_in: verdict.whole_at - verdict.now,
+            wait,
+            whole_in,
+            standing,
             now: verdict.now,
         }
     }
@@ -71,13 +87,15 @@ impl<'a> Reading<'a> {
 
 pub struct Status<'a> {
     pub demand: &'a Demand<'a>,
+    /// By its rule, or by an override.
+    pub unlimited: bool,
     /// Empty if no limit applied.
     pub readings: SmallVec<[Reading<'a>; 1]>,
 }
 
 impl<'a> Status<'a> {
     pub(super) fn new(demand: &'a Demand<'a>) -> Self {
-        Self { demand, readings: SmallVec::new() }
+        Self { demand, unlimited: demand.policy.unlimited, readings: SmallVec::new() }
     }
 
     /// Whether a limit refused, if only in shadow mode.

@@ -9,7 +9,7 @@ use super::timeline::Timeline;
 use crate::{
     limiter::{Call, Decision, Demand, Plan},
     rules::{Request, Rule, Rules, printable},
-    store::Memory,
+    store::{LocalTime, Memory, board::About},
     telemetry::refused::{MostRefused, Refused},
 };
 
@@ -40,8 +40,14 @@ impl Limiter {
 
     pub fn decide<'a>(&self, time: i64, demands: &'a [Demand<'a>]) -> Decision<'a> {
         let call = Call::new(time as f64, self.conditions.timeout, self.conditions.all_quotas);
-        let plan = Plan::new(demands, call);
-        plan.conclude(&self.memory.decide(&plan.items, call.now))
+        let (memory, now) = (&self.memory, LocalTime::from_micros(call.now));
+        let plan = Plan::under(demands, call, memory.board.view(|| now).as_ref());
+        let decision = plan.conclude(&memory.decide(&plan.items, call.now));
+        for strike in decision.strikes(|_| About::default()) {
+            let outcome = memory.decide(&[strike.item()], call.now);
+            memory.board.conclude(strike, &outcome, now);
+        }
+        decision
     }
 }
 

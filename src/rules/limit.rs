@@ -5,7 +5,7 @@ use std::rc::Rc;
 use jiff::tz::TimeZone;
 
 use super::{
-    Controller, Options,
+    Controller, Options, ban,
     fields::{Field, Fields, Reader},
     problem::{closest, hint},
     yaml::Node,
@@ -20,7 +20,7 @@ pub const MOST_LIMITS: usize = 16;
 const MOST_COUNT: u64 = u32::MAX as u64;
 
 /// The first three belong to one limit. The rest can be defaults.
-pub const FIELDS: [&str; 20] = [
+pub const FIELDS: [&str; 21] = [
     "name",
     "replaces",
     "unlimited",
@@ -41,6 +41,7 @@ pub const FIELDS: [&str; 20] = [
     "carryover",
     "overage",
     "adaptive",
+    "ban",
 ];
 pub const DEFAULT_FIELDS: &[&str] = FIELDS.split_at(3).1;
 
@@ -212,6 +213,9 @@ impl<'a> Scope<'a> {
         if shapes && additive {
             return self.reader.error(node, "leaky_bucket does not fit `combine: additive`");
         }
+        if additive && limit.ban.take().is_some() {
+            misfit("ban", "`ban` does not fit `combine: additive`".into());
+        }
         if limit.handling.leased && (shapes || additive) {
             let what = if shapes { "the algorithm leaky_bucket" } else { "`combine: additive`" };
             misfit("consistency", format!("`consistency: leased` does not fit {what}"));
@@ -268,6 +272,7 @@ impl<'a> Scope<'a> {
                 limit.handling.on_failure =
                     field.choice(&[("local", Local), ("allow", Allow), ("deny", Deny)])?;
             }
+            "ban" => limit.ban = Some(ban::read(field)?.into()),
             "adaptive" => {
                 let name = field.text()?;
                 let found = self.controllers.iter().find(|controller| controller.name == name);

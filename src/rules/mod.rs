@@ -3,6 +3,7 @@
 //! `files` finds and reads the sources, `yaml` parses each into a tree with line numbers, and
 //! `build` turns those into [`Rules`], which never change: a reload swaps them whole.
 
+mod ban;
 mod build;
 mod controller;
 mod descriptor;

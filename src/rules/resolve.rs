@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     limiter::{Algorithm, Calendar, Demand, Limit, Policy, Unit},
-    store::key::Digest,
+    store::{board::About, key::Digest},
     telemetry::series::Name,
 };
 
@@ -19,6 +19,7 @@ use crate::{
 const MOST_OF_A_NAME: usize = 512;
 /// A longer descriptor is counted in weir's own key, whose name is always short.
 const MOST_OF_A_STEM: usize = 4096;
+const MOST_ON_THE_BOARD: usize = 256;
 
 pub struct Resolved<'r> {
     /// `None` if the request's domain is unknown.
@@ -111,6 +112,17 @@ impl Rules {
             rules.push(rule);
         }
         Resolved { domain, as_read, demands, rules }
+    }
+
+    /// How a descriptor that has been read is named on the board.
+    pub fn about(&self, domain: &str, descriptor: &Descriptor) -> About {
+        let counted = self.domain(domain).map(|domain| domain.counted(descriptor));
+        let text = self.show(counted.as_ref().unwrap_or(&descriptor.entries));
+        About {
+            domain: printable(domain),
+            descriptor: cut(text, MOST_ON_THE_BOARD),
+            ..About::default()
+        }
     }
 
     /// The caller's size and window, counted in the way of the rule's first limit.

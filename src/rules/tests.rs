@@ -402,13 +402,14 @@ fn the_schema_tells_the_truth() {
     let controller = json!({"name": "c", "prometheus": "http://p", "signals": [signal]});
     let descriptor =
         json!({"key": "k", "rate_limits": [{"unit": "second", "requests_per_unit": 1}]});
-    let file = json!({"domain": "d", "defaults": {}, "response": {}, "keys": {"k": {"as": "address"}}, "controllers": [controller], "descriptors": [descriptor]});
+    let file = json!({"domain": "d", "defaults": {"ban": {"after": 1, "for": "1s"}}, "response": {}, "keys": {"k": {"as": "address"}}, "controllers": [controller], "descriptors": [descriptor]});
     for (definition, fields, place) in [
         ("", &build::FIELDS[..], ""),
         ("/definitions/descriptor", &descriptor::FIELDS, "/descriptors/0"),
         ("/definitions/limit", &limit::FIELDS, "/descriptors/0/rate_limits/0"),
         ("/definitions/defaults", limit::DEFAULT_FIELDS, "/defaults"),
         ("/definitions/response", &response::FIELDS, "/response"),
+        ("/definitions/ban", &ban::FIELDS, "/defaults/ban"),
         ("/definitions/key", &values::FIELDS, "/keys/k"),
         ("/definitions/controller", &controller::FIELDS, "/controllers/0"),
         ("/definitions/signal", &controller::SIGNAL_FIELDS, "/controllers/0/signals/0"),
@@ -469,4 +470,24 @@ fn rule_defaults_give_a_domain_only_the_sections_that_it_lacks() {
     assert_eq!(listing(&rules)[..2], ["k 5 per day, gcra, burst 2", "k 5 per day, token_bucket"]);
     let bodies = rules.domains().into_iter().map(|domain| domain.response.json_body);
     assert_eq!(bodies.collect::<Vec<_>>(), [true, true, false]);
+}
+
+#[test]
+fn a_wrong_ban_is_named() {
+    for (fields, cause) in [
+        ("ban: {for: 1m}", "the `ban` has no `after`"),
+        ("ban: {after: 1}", "the `ban` has no `for`"),
+        ("ban: {after: 1, for: 10}", "`for` must be a duration"),
+        ("ban: {after: 1, for: 1h, longest: 1m}", "`longest` must be from 1h"),
+        ("ban: {after: 1, for: 1h, unit: day}", "unknown field `unit`"),
+        (
+            "ban: {after: 1, for: 1h}}], combine: additive, defaults: {}, descriptors: [{key: l",
+            "does not fit `combine",
+        ),
+    ] {
+        let (loads, text) = report(format!(
+            "{{domain: d, descriptors: [{{key: k, rate_limits: [{{unit: day, {fields}}}]}}]}}"
+        ));
+        assert!(!loads && text.contains(cause), "{text}");
+    }
 }

@@ -6,6 +6,7 @@ mod bounds;
 mod call;
 pub mod grpc;
 mod health;
+pub mod herald;
 mod http;
 mod listen;
 mod sources;
@@ -159,7 +160,7 @@ impl Server {
         }
         let finish = move || {
             service.tracer.iter().for_each(Tracer::finish);
-            service.recorder.events.iter().for_each(Events::finish);
+            service.recorder.events.iter().for_each(|events| events.finish());
             statsd.into_iter().for_each(Statsd::finish);
         };
         spawn_blocking(finish).await?;

@@ -36,7 +36,7 @@ impl Events {
             let file = File::options().create(true).append(true).open(path);
             Box::new(file.with_context(|| format!("--events: cannot write to {}", path.display()))?)
         };
-        let (lines, queue) = sync_channel(MOST_A_SECOND as usize);
+        let (lines, queue) = sync_channel(2 * MOST_A_SECOND as usize);
         let dropped = counter!("weir_events_dropped_total");
         let pending = Arc::<AtomicUsize>::default();
         let (lost, unwritten) = (dropped.clone(), pending.clone());
@@ -62,8 +62,16 @@ impl Events {
         if fastrand::f64() >= self.sample {
             return;
         }
+        match self.throttle.allows() {
+            true => self.emit_unsampled(event()),
+            false => self.dropped.increment(1),
+        }
+    }
+
+    /// For a rare event that matters each time.
+    pub fn emit_unsampled(&self, event: serde_json::Value) {
         self.pending.fetch_add(1, Relaxed);
-        if !self.throttle.allows() || self.lines.try_send(event()).is_err() {
+        if self.lines.try_send(event).is_err() {
             self.pending.fetch_sub(1, Relaxed);
             self.dropped.increment(1);
         }

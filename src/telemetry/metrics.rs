@@ -12,7 +12,9 @@ const BUCKETS: [f64; 17] = [
 ];
 pub const RESPONSE_TIME: &str = "ratelimit_service_response_time_seconds";
 
-const COUNTERS: [(&str, &str); 7] = [
+const COUNTERS: [(&str, &str); 9] = [
+    ("weir_bans_total", "Bans that this replica made."),
+    ("weir_bans_skipped_total", "Bans that were not made for lack of room."),
     ("weir_decisions_total", "Calls decided, by result and by who decided."),
     ("weir_unmatched_descriptors_total", "Descriptors that matched no rule."),
     ("weir_redis_commands_total", "Script runs sent to Redis."),
@@ -21,7 +23,9 @@ const COUNTERS: [(&str, &str); 7] = [
     ("weir_connections_shed_total", "Connections closed for lack of memory or open files."),
     ("weir_adaptive_changes_total", "Changes of a controller's factor."),
 ];
-const GAUGES: [(&str, &str); 7] = [
+const GAUGES: [(&str, &str); 9] = [
+    ("weir_overrides", "Overrides in force."),
+    ("weir_bans", "Bans in force."),
     ("weir_replicas", "What limits are divided by during an outage."),
     ("weir_local_keys", "Keys held in this process."),
     ("weir_unsettled_keys", "Keys with hits that Redis has yet to be told of."),

@@ -5,6 +5,7 @@ mod headers;
 pub mod recent_traffic;
 mod record;
 mod respond;
+mod strikes;
 
 use std::{
     sync::Arc,
@@ -94,6 +95,7 @@ impl Service {
         let decided =
             Decided { rules: &rules, request: &request, resolved: &resolved, decision: &decision };
         let response = respond(decided, &self.behaviour);
+        strikes::count(self, decided);
         let took = started.elapsed();
         self.recorder.decided(decided, &self.behaviour, took);
         if let Some(span) = &mut span {

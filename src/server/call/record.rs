@@ -9,6 +9,7 @@ use super::{decided::Decided, recent_traffic::RecentTraffic};
 use crate::{
     limiter::{Reading, Status},
     rules::{Descriptor, Domain, Rule, Rules, cut, printable},
+    server::herald::Herald,
     settings::Behaviour,
     store::Source,
     telemetry::{
@@ -26,7 +27,8 @@ const MOST_OF_A_CAUSE: usize = 512;
 pub struct Recorder {
     pub stats: Arc<Stats>,
     pub recent: RecentTraffic,
-    pub events: Option<Events>,
+    pub events: Option<Arc<Events>>,
+    pub herald: Arc<Herald>,
     time: Histogram,
     /// By source, then by whether the call was refused.
     decisions: [[Counter; 2]; Source::NAMES.len()],
@@ -38,8 +40,10 @@ pub struct Recorder {
 
 impl Recorder {
     pub fn new(stats: Arc<Stats>, events: Option<Events>) -> Self {
+        let events = events.map(Arc::new);
         Self {
             stats,
+            herald: Herald::new(events.clone()).into(),
             recent: RecentTraffic::default(),
             events,
             time: histogram!(RESPONSE_TIME, "grpc_method" => "ShouldRateLimit"),
@@ -158,7 +162,7 @@ impl Recorder {
                 true if status.is_refused() && !behaviour.shadow => "over_limit",
                 true => "shadow",
             };
-            json!({
+            let mut line = json!({
                 "time": jiff::Timestamp::now().to_string(),
                 "event": event,
                 "domain": domain(),
@@ -168,7 +172,11 @@ impl Recorder {
                 "hits": status.demand.hits,
                 "reset_seconds": reading.reset_seconds(),
                 "source": decision.source.name(),
-            })
+            });
+            if let Some(bar) = reading.standing.bar {
+                line["cause"] = if bar.is_ban { "ban" } else { "override" }.into();
+            }
+            line
         });
     }
 }
@@ -176,7 +184,7 @@ impl Recorder {
 /// Splits a descriptor's hits as envoyproxy/ratelimit does.
 fn count(series: &Series, status: &Status, source: Source, near_ratio: f32) {
     let Some(&Reading { limit, allowance, before, refused, overage, .. }) = status.shown() else {
-        if status.demand.policy.unlimited && !status.demand.refund {
+        if status.unlimited && !status.demand.refund {
             series.add(Count::Total, status.demand.hits);
             series.add(Count::Within, status.demand.hits);
         }

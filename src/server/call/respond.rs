@@ -37,7 +37,7 @@ fn code(refused: bool) -> i32 {
 fn status(status: &Status) -> DescriptorStatus {
     let saturated = |count: u64| count.try_into().unwrap_or(u32::MAX);
     let shown = status.shown();
-    let unlimited = if status.demand.policy.unlimited { u32::MAX } else { 0 };
+    let unlimited = if status.unlimited { u32::MAX } else { 0 };
     DescriptorStatus {
         code: code(status.is_refused()),
         current_limit: shown.map(|reading| RateLimit {

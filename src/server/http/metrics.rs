@@ -8,7 +8,7 @@ use metrics::gauge;
 use super::aside;
 use crate::{
     server::App,
-    store::redis::ShardStatus,
+    store::{board::Effect, local_now, redis::ShardStatus},
     telemetry::{
         mapper::Naming,
         metrics::{RESPONSE_TIME, label, write_family},
@@ -25,6 +25,8 @@ pub(super) async fn metrics(app: Arc<App>, naming: Arc<Naming>) -> Response {
             .set(store.shared().map_or(0, |shared| shared.unsettled_keys()) as f64);
         gauge!("weir_client_bytes").set(app.service.bounds.clients.bytes() as f64);
         gauge!("weir_calls_waiting").set(app.service.bounds.calls_waiting() as f64);
+        gauge!("weir_overrides").set(store.board().count(Effect::is_override, local_now()) as f64);
+        gauge!("weir_bans").set(store.board().count(Effect::is_ban, local_now()) as f64);
         let mut text = app.metrics.render();
         if naming.has_own_times() {
             text =
