@@ -1,33 +1,29 @@
 //! The routes of the admin port, and who may use them.
 
+mod board;
 mod status;
+mod usage;
 
-use std::{fmt::Write, net::IpAddr, sync::Arc, time::Duration};
+use std::{fmt::Write, net::IpAddr, sync::Arc};
 
 use axum::{
-    Extension, Json, Router,
-    body::Body,
+    Json, Router,
     extract::State,
     http::{HeaderMap, StatusCode, header, uri::Authority},
     response::{Html, IntoResponse, Response},
     routing::{get, post},
 };
-use serde::{Deserialize, Serialize};
+pub use board::{Change, Overrides};
 use subtle::ConstantTimeEq;
+pub use usage::{LimitUsage, Usage};
 
-use super::{
-    App,
-    bounds::Charge,
-    http::{aside, body, failure},
-    wire::{self, Counts},
-};
-use crate::{
-    limiter::{Call, Plan, Reading},
-    rules::{Entry, Request, Rules, printable},
-    store::{self, Source},
-};
+use super::{App, http::aside};
 
 type Refusal = (StatusCode, String);
+
+fn redis_is_away() -> Refusal {
+    (StatusCode::SERVICE_UNAVAILABLE, "Redis did not answer; try again\n".into())
+}
 
 struct Admin {
     app: Arc<App>,
@@ -43,8 +39,10 @@ pub(super) fn routes(app: Arc<App>, token: Option<String>, on_loopback: bool) ->
         .route("/rlconfig", get(rlconfig))
         .route("/stats", get(stats))
         .route("/api/status", get(snapshot))
-        .route("/api/usage", post(usage))
-        .route("/api/reset", post(reset))
+        .route("/api/usage", post(usage::usage))
+        .route("/api/reset", post(usage::reset))
+        .route("/api/overrides", get(board::overrides).post(board::set).delete(board::remove))
+        .route("/api/bans", get(board::bans))
         .with_state(Arc::new(Admin { app, token, on_loopback }))
 }
 
@@ -123,126 +121,4 @@ async fn rlconfig(State(admin): State<Arc<Admin>>) -> Response {
         text
     })
     .await
-}
-
-/// The answer of `/api/usage` and `/api/reset`.
-#[derive(Serialize, Deserialize)]
-pub struct Usage {
-    /// `fallback` if Redis was away, and the numbers are this replica's estimate.
-    pub source: String,
-    pub descriptors: Vec<DescriptorUsage>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct DescriptorUsage {
-    pub descriptor: String,
-    /// The rule's file and line, or else `mismatch`.
-    pub rule: Option<String>,
-    pub mismatch: Option<String>,
-    pub limits: Vec<LimitUsage>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct LimitUsage {
-    pub limit: String,
-    pub used: u64,
-    pub remaining: u64,
-    pub reset_seconds: u64,
-}
-
-async fn usage(
-    State(admin): State<Arc<Admin>>,
-    Extension(charge): Extension<Arc<Charge>>,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<Json<Usage>, Refusal> {
-    admin.check_sight(&headers)?;
-    let mut charge = charge.another(0);
-    let (rules, request) = read(&admin.app, body, &mut charge).await?;
-    Ok(Json(peek(&admin.app, &rules, &request).await))
-}
-
-/// Answers with the usage that was forgotten.
-async fn reset(
-    State(admin): State<Arc<Admin>>,
-    Extension(charge): Extension<Arc<Charge>>,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<Json<Usage>, Refusal> {
-    admin.check_token(&headers)?;
-    let mut charge = charge.another(0);
-    let (rules, request) = read(&admin.app, body, &mut charge).await?;
-    let before = peek(&admin.app, &rules, &request).await;
-    if before.source == Source::Fallback.name() || !forget(&admin.app, &rules, &request).await {
-        return Err((StatusCode::SERVICE_UNAVAILABLE, "Redis did not answer; try again\n".into()));
-    }
-    for reset in before.descriptors.iter().filter(|usage| !usage.limits.is_empty()) {
-        tracing::warn!(
-            domain = printable(&request.domain),
-            descriptor = reset.descriptor,
-            "usage was reset"
-        );
-    }
-    Ok(Json(before))
-}
-
-async fn read(
-    app: &App,
-    body: Body,
-    charge: &mut Charge,
-) -> Result<(Arc<Rules>, Request), Refusal> {
-    let message = body::read(body, charge, &app.service.bounds).await.map_err(failure)?;
-    // The request is kept, decoded, while each of its descriptors is looked up.
-    charge.add(Counts::of(&message).map_err(failure)?.entries * size_of::<Entry>());
-    Ok((app.service.rules().map_err(failure)?, wire::decode(message).map_err(failure)?))
-}
-
-/// Takes each descriptor alone, so that none replaces another's limit.
-async fn peek(app: &App, rules: &Rules, request: &Request) -> Usage {
-    let resolved = rules.resolve(request);
-    let request = resolved.as_read(request);
-    let (mut source, mut descriptors) = (Source::None, Vec::new());
-    for ((demand, rule), descriptor) in
-        resolved.demands.chunks(1).zip(&resolved.rules).zip(&request.descriptors)
-    {
-        let call = Call::new(store::now(), None, false);
-        let plan = Plan::for_store(demand, call, &app.service.store).peek();
-        let decision =
-            plan.conclude(&app.service.store.decide(&plan.items, call.now, Duration::MAX).await);
-        source = source.max(decision.source);
-        let limit = |reading: &Reading| LimitUsage {
-            limit: reading.limit.to_string(),
-            used: reading.before,
-            remaining: reading.remaining,
-            reset_seconds: reading.reset_seconds(),
-        };
-        descriptors.push(DescriptorUsage {
-            descriptor: rules.show(&descriptor.entries),
-            rule: rule.map(|rule| rule.place.to_string()),
-            mismatch: rules.mismatch(&request.domain, &descriptor.entries),
-            limits: decision
-                .statuses
-                .iter()
-                .flat_map(|status| &status.readings)
-                .map(limit)
-                .collect(),
-        });
-    }
-    Usage { source: source.name().into(), descriptors }
-}
-
-/// Takes each descriptor alone, as [`peek`] does. False if Redis may not have forgotten them all.
-async fn forget(app: &App, rules: &Rules, request: &Request) -> bool {
-    for demand in rules.resolve(request).demands.chunks(1) {
-        let call = Call::new(store::now(), None, false);
-        if !app
-            .service
-            .store
-            .reset(&Plan::for_store(demand, call, &app.service.store).items, call.now)
-            .await
-        {
-            return false;
-        }
-    }
-    true
 }

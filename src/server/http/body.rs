@@ -18,12 +18,7 @@ const BYTES_OF_A_NODE: usize = 1024;
 
 /// The request as protobuf. `charge` is raised to cover it.
 pub async fn read(body: Body, charge: &mut Charge, bounds: &Bounds) -> Result<Bytes, Status> {
-    let (text, counts) = tokio::select! {
-        received = receive(body, charge) => received?,
-        () = bounds.deadline(PATIENCE) => {
-            return Err(Status::deadline_exceeded("the body did not arrive in time"));
-        }
-    };
+    let (text, counts) = text(body, charge, bounds).await?;
     let bytes = text.len() + (counts.descriptors + counts.entries) * BYTES_OF_A_NODE;
     // A small tree is gone again before another call is taken up.
     if text.len() <= ORDINARY_BYTES && bytes <= LARGE_BYTES {
@@ -35,6 +30,18 @@ pub async fn read(body: Body, charge: &mut Charge, bounds: &Bounds) -> Result<By
         wire::from_json(&text)
     });
     parsed.await.map_err(|error| Status::internal(error.to_string()))?
+}
+
+/// The text of a request, or of other JSON whose descriptors lie as deep.
+pub async fn text(
+    body: Body,
+    charge: &mut Charge,
+    bounds: &Bounds,
+) -> Result<(Vec<u8>, Counts), Status> {
+    tokio::select! {
+        received = receive(body, charge) => received,
+        () = bounds.deadline(PATIENCE) => Err(Status::deadline_exceeded("the body did not arrive in time")),
+    }
 }
 
 async fn receive(mut body: Body, charge: &mut Charge) -> Result<(Vec<u8>, Counts), Status> {

@@ -69,7 +69,7 @@ pub fn from_json(text: &[u8]) -> Result<Bytes, Status> {
 }
 
 /// serde quotes a value of the wrong type, which may be a secret, and a name of any length.
-fn without_values(error: &serde_json::Error) -> String {
+pub fn without_values(error: &serde_json::Error) -> String {
     let (text, place) =
         (error.to_string(), format!(" at line {} column {}", error.line(), error.column()));
     let text = text.strip_suffix(&place).unwrap_or(&text);

@@ -11,7 +11,7 @@ use prost::{
 };
 use tonic::Status;
 
-pub use self::json::{JsonCounter, from_json, to_json};
+pub use self::json::{JsonCounter, from_json, to_json, without_values};
 pub use self::protos::envoy::{
     config::core::v3::HeaderValue,
     extensions::common::ratelimit::v3::{RateLimitDescriptor, rate_limit_descriptor},

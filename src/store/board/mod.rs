@@ -84,8 +84,9 @@ impl Board {
         Some(View { now: state.clock.redis(now()), state })
     }
 
-    pub fn record(&self, id: u128) -> Option<Record> {
-        Record::parse(&self.state.read().records.get(&id)?.line)
+    pub fn in_force(&self, id: u128, now: LocalTime) -> Option<Record> {
+        let View { state, now } = self.view(|| now)?;
+        Record::parse(&state.records.get(&id)?.line).filter(|record| record.terms.holds_at(now))
     }
 
     /// The records in force whose effect is `wanted`, oldest first. With many, this takes a while.

@@ -1,0 +1,173 @@
+//! `/api/usage` and `/api/reset`. Each descriptor is taken alone, so that none replaces another's limit.
+
+use std::{iter::once, slice, sync::Arc, time::Duration};
+
+use axum::{Extension, Json, body::Body, extract::State, http::HeaderMap};
+use serde::{Deserialize, Serialize};
+
+use super::{Admin, Refusal, redis_is_away};
+use crate::{
+    algorithm::SECOND,
+    limiter::{Call, Demand, Plan, Reading, override_id},
+    rules::{Entry, Request, Rules, printable},
+    server::{
+        bounds::Charge,
+        call::Service,
+        herald::Listed,
+        http::{body, failure},
+        wire::{self, Counts},
+    },
+    store::{self, Source, Store, board::Strike, local_now},
+};
+
+#[derive(Serialize, Deserialize)]
+pub struct Usage {
+    /// `fallback` if Redis was away, and the numbers are this replica's estimate.
+    pub source: String,
+    pub descriptors: Vec<DescriptorUsage>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct DescriptorUsage {
+    pub descriptor: String,
+    /// The rule's file and line, or else `mismatch`.
+    pub rule: Option<String>,
+    pub mismatch: Option<String>,
+    pub limits: Vec<LimitUsage>,
+    #[serde(default)]
+    pub overrides: Vec<Listed>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LimitUsage {
+    pub limit: String,
+    pub used: u64,
+    pub remaining: u64,
+    pub reset_seconds: u64,
+    /// How long a ban lasts yet.
+    pub banned_seconds: Option<u64>,
+}
+
+pub(super) async fn usage(
+    State(admin): State<Arc<Admin>>,
+    Extension(charge): Extension<Arc<Charge>>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Usage>, Refusal> {
+    admin.check_sight(&headers)?;
+    let (rules, request, _charge) = read(&admin.app.service, body, &charge).await?;
+    Ok(Json(peek(&admin.app.service.store, &rules, &request).await))
+}
+
+/// Answers with the usage that was forgotten.
+pub(super) async fn reset(
+    State(admin): State<Arc<Admin>>,
+    Extension(charge): Extension<Arc<Charge>>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Usage>, Refusal> {
+    admin.check_token(&headers)?;
+    let service = &admin.app.service;
+    let (rules, request, _charge) = read(service, body, &charge).await?;
+    let demands = rules.resolve(&request).demands;
+    // Another replica may have made a ban a moment ago.
+    let bans =
+        demands.iter().flat_map(|demand| &demand.policy.limits).any(|limit| limit.ban.is_some());
+    let sync_bans = async || {
+        if !bans || service.store.sync_board().await { Ok(()) } else { Err(redis_is_away()) }
+    };
+    sync_bans().await?;
+    let before = peek(&service.store, &rules, &request).await;
+    if before.source == Source::Fallback.name() {
+        return Err(redis_is_away());
+    }
+    for (demand, usage) in demands.iter().zip(&before.descriptors) {
+        if !demand.policy.limits.is_empty() {
+            forget(service, demand).await?;
+            tracing::warn!(
+                domain = printable(&request.domain),
+                descriptor = usage.descriptor,
+                "usage was reset"
+            );
+        }
+    }
+    sync_bans().await?;
+    Ok(Json(before))
+}
+
+/// The charge covers the request for as long as it is kept.
+async fn read(
+    service: &Service,
+    body: Body,
+    charge: &Charge,
+) -> Result<(Arc<Rules>, Request, Charge), Refusal> {
+    let mut charge = charge.another(0);
+    let message = body::read(body, &mut charge, &service.bounds).await.map_err(failure)?;
+    charge.add(Counts::of(&message).map_err(failure)?.entries * size_of::<Entry>());
+    Ok((service.rules().map_err(failure)?, wire::decode(message).map_err(failure)?, charge))
+}
+
+async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
+    let resolved = rules.resolve(request);
+    let (mut source, mut descriptors) = (Source::None, Vec::new());
+    for (index, descriptor) in resolved.as_read(request).descriptors.iter().enumerate() {
+        let (demand, call) = (&resolved.demands[index], Call::new(store::now(), None, false));
+        let plan = Plan::for_store(slice::from_ref(demand), call, store).peek();
+        let decision = plan.conclude(&store.decide(&plan.items, call.now, Duration::MAX).await);
+        source = source.max(decision.source);
+        let limit = |reading: &Reading| LimitUsage {
+            limit: reading.limit.to_string(),
+            used: reading.before,
+            remaining: reading.remaining,
+            reset_seconds: reading.reset_seconds(),
+            banned_seconds: reading
+                .standing
+                .bar
+                .filter(|bar| bar.is_ban)
+                .map(|ban| (ban.lasts / SECOND).ceil() as u64),
+        };
+        descriptors.push(DescriptorUsage {
+            descriptor: rules.show(&descriptor.entries),
+            rule: resolved.rules[index].map(|rule| rule.place.to_string()),
+            mismatch: rules.mismatch(&request.domain, &descriptor.entries),
+            limits: decision
+                .statuses
+                .iter()
+                .flat_map(|status| &status.readings)
+                .map(limit)
+                .collect(),
+            overrides: overrides_of(store, demand),
+        });
+    }
+    Usage { source: source.name().into(), descriptors }
+}
+
+fn overrides_of(store: &Store, demand: &Demand) -> Vec<Listed> {
+    let labels = demand.policy.limits.iter().map(|limit| Some(limit.label()));
+    let ids = once(None).chain(labels).map(|label| override_id(demand.identity, label.as_deref()));
+    ids.filter_map(|id| store.board().in_force(id, local_now())).map(Listed::from).collect()
+}
+
+/// Forgets a descriptor's usage, its refusals and its bans.
+async fn forget(service: &Service, demand: &Demand<'_>) -> Result<(), Refusal> {
+    let (store, call) = (&service.store, Call::new(store::now(), None, false));
+    let strikes: Vec<Strike> = {
+        let board = store.board().view(local_now);
+        demand
+            .policy
+            .limits
+            .iter()
+            .filter_map(|limit| limit.next_strike(demand.identity, board.as_ref()))
+            .collect()
+    };
+    let mut plan = Plan::new(slice::from_ref(demand), call);
+    plan.adopt(store);
+    plan.items.extend(strikes.iter().map(Strike::item));
+    if !store.reset(&plan.items, call.now).await {
+        return Err(redis_is_away());
+    }
+    for ban in strikes.iter().filter_map(|strike| store.board().lift(strike.id, local_now())) {
+        service.recorder.herald.changed("ban_lifted", &ban.into());
+    }
+    Ok(())
+}
