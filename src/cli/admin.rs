@@ -8,9 +8,13 @@ use std::{
 
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
-use reqwest::blocking::{Client, RequestBuilder};
+use reqwest::{
+    Method,
+    blocking::{Client, RequestBuilder},
+};
+use serde::de::DeserializeOwned;
 
-use super::descriptors::Typed;
+use super::{descriptors::Sent, overrides};
 use crate::{
     server::{
         admin::{LimitUsage, Usage},
@@ -35,8 +39,9 @@ fn send(address: &str, request: impl FnOnce(Client) -> RequestBuilder) -> Result
     Ok(body)
 }
 
+/// A server's admin port.
 #[derive(Args)]
-pub struct Key {
+pub struct Admin {
     /// The server's admin address
     #[arg(long, default_value = "127.0.0.1:6070", value_name = "HOST:PORT")]
     addr: String,
@@ -46,38 +51,73 @@ pub struct Key {
     /// Print the answer as JSON
     #[arg(long)]
     json: bool,
+}
+
+impl Admin {
+    /// Asks the route under `/api`. `None` if the answer has been printed as JSON.
+    pub fn ask<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        route: &str,
+        body: String,
+        out: &mut impl Write,
+    ) -> Result<Option<T>> {
+        let answer = send(&self.addr, |client| {
+            let request =
+                client.request(method, format!("http://{}/api/{route}", self.addr)).body(body);
+            self.token.iter().fold(request, |request, token| request.bearer_auth(token.trim()))
+        })?;
+        if self.json {
+            writeln!(out, "{answer}")?;
+            return Ok(None);
+        }
+        Ok(Some(serde_json::from_str(&answer)?))
+    }
+}
+
+#[derive(Args)]
+pub struct Key {
     #[command(flatten)]
-    typed: Typed,
+    admin: Admin,
+    #[command(flatten)]
+    sent: Sent,
 }
 
 impl Key {
     /// `action` is `usage` or `reset`.
     pub fn run(self, action: &str, out: &mut impl Write) -> Result<()> {
-        let request = wire::to_json("RateLimitRequest", &self.typed.request()?)?;
-        let body = send(&self.addr, |client| {
-            let post = client.post(format!("http://{}/api/{action}", self.addr)).body(request);
-            self.token.iter().fold(post, |post, token| post.bearer_auth(token.trim()))
-        })?;
-        if self.json {
-            return Ok(writeln!(out, "{body}")?);
-        }
-        let usage: Usage = serde_json::from_str(&body)?;
+        let request = wire::to_json("RateLimitRequest", &self.sent.request()?)?;
+        let Some(usage): Option<Usage> = self.admin.ask(Method::POST, action, request, out)? else {
+            return Ok(());
+        };
         for descriptor in usage.descriptors {
-            let found = descriptor.rule.map(|place| format!("the rule at {place}"));
-            writeln!(
-                out,
-                "{}: {}",
-                descriptor.descriptor,
-                found.or(descriptor.mismatch).unwrap_or_default()
-            )?;
-            for LimitUsage { limit, used, remaining, reset_seconds } in descriptor.limits {
-                let whole_in = humantime::format_duration(Duration::from_secs(reset_seconds));
+            let found = match descriptor.rule {
+                Some(place) => format!("the rule at {place}"),
+                None if descriptor.limits.is_empty() => descriptor.mismatch.unwrap_or_default(),
+                None => "its own limit".into(),
+            };
+            writeln!(out, "{}: {found}", descriptor.descriptor)?;
+            for listed in &descriptor.overrides {
+                writeln!(out, "  overridden: {}", overrides::describe(listed))?;
+            }
+            for LimitUsage { limit, used, remaining, reset_seconds, banned_seconds } in
+                descriptor.limits
+            {
+                let time = |seconds| humantime::format_duration(Duration::from_secs(seconds));
                 match action {
                     "reset" => writeln!(out, "  {limit}: {used} were used, and are forgotten")?,
                     _ => writeln!(
                         out,
-                        "  {limit}: {used} used, {remaining} left, whole in {whole_in}"
+                        "  {limit}: {used} used, {remaining} left, whole in {}",
+                        time(reset_seconds)
                     )?,
+                }
+                match (banned_seconds, action) {
+                    (Some(_), "reset") => writeln!(out, "    its ban is lifted")?,
+                    (Some(seconds), _) => {
+                        writeln!(out, "    banned for another {}", time(seconds))?
+                    }
+                    (None, _) => {}
                 }
             }
         }

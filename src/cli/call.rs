@@ -5,7 +5,7 @@ use std::{io::Write, path::PathBuf, time::Duration};
 use anyhow::{Context, Result, anyhow};
 use clap::Args;
 
-use super::descriptors::Typed;
+use super::descriptors::Sent;
 use crate::{
     server::{
         grpc::dial::dial,
@@ -48,7 +48,7 @@ pub struct Call {
     #[arg(long, value_name = "PATH", requires = "cert")]
     key: Option<PathBuf>,
     #[command(flatten)]
-    typed: Typed,
+    sent: Sent,
 }
 
 impl Call {
@@ -63,11 +63,14 @@ impl Call {
             return Ok(writeln!(out, "{}", wire::to_json("RateLimitResponse", &response)?)?);
         }
         writeln!(out, "{}", response.overall_code().as_str_name())?;
-        for (descriptor, status) in self.typed.descriptors.iter().zip(&response.statuses) {
+        for (descriptor, status) in self.sent.typed.descriptors.iter().zip(&response.statuses) {
             writeln!(out, "  {descriptor}: {}, {}", status.code().as_str_name(), describe(status))?;
         }
         for header in &response.response_headers_to_add {
             writeln!(out, "  header {}: {}", header.key, header.value)?;
+        }
+        for header in &response.request_headers_to_add {
+            writeln!(out, "  header for the upstream {}: {}", header.key, header.value)?;
         }
         if !response.raw_body.is_empty() {
             writeln!(out, "  body {}", String::from_utf8_lossy(&response.raw_body))?;
@@ -76,7 +79,7 @@ impl Call {
     }
 
     async fn ask(&self) -> Result<RateLimitResponse> {
-        let mut message = self.typed.request()?;
+        let mut message = self.sent.request()?;
         for descriptor in &mut message.descriptors {
             (descriptor.hits_addend, descriptor.is_negative_hits) = (self.hits, self.refund);
         }

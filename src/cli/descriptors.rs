@@ -1,29 +1,69 @@
 //! Descriptors as they are typed: `key=value,key=value`.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 
-use crate::server::wire::{RateLimitDescriptor, RateLimitRequest, rate_limit_descriptor::Entry};
+use crate::{
+    limiter::Unit,
+    server::wire::{
+        RateLimitDescriptor, RateLimitRequest,
+        rate_limit_descriptor::{Entry, RateLimitOverride},
+    },
+};
 
 #[derive(Args)]
 pub struct Typed {
-    domain: String,
+    pub domain: String,
     /// KEY=VALUE,KEY=VALUE; a backslash makes the next character plain text
     #[arg(required = true, value_name = "DESCRIPTOR")]
     pub descriptors: Vec<String>,
 }
 
-impl Typed {
+/// Descriptors as a call sends them.
+#[derive(Args)]
+pub struct Sent {
+    /// The limit that calls bring with them, such as 4/hour or 20/15minutes
+    #[arg(long, value_name = "N/UNIT", value_parser = own_limit)]
+    limit: Option<RateLimitOverride>,
+    #[command(flatten)]
+    pub typed: Typed,
+}
+
+fn own_limit(text: &str) -> Result<RateLimitOverride> {
+    let (hits, period) = text.split_once('/').context("must be N/UNIT, such as 4/hour")?;
+    let period = period.trim().to_lowercase();
+    let name = period.trim_start_matches(|letter: char| letter.is_ascii_digit());
+    let count = &period[..period.len() - name.len()];
+    let unit =
+        Unit::NAMES.into_iter().find(|(own, _)| *own == name.trim_start().trim_end_matches('s'));
+    let (_, unit) =
+        unit.context("the unit must be second, minute, hour, day, week, month or year")?;
+    let fits = |count: &u32| (1..=unit.most()).contains(&u64::from(*count));
+    let count = (!count.is_empty()).then(|| {
+        count.parse().ok().filter(fits).context("the window must be from one unit to ten years")
+    });
+    Ok(RateLimitOverride {
+        requests_per_unit: hits.trim().parse().ok().context("N must be a whole number")?,
+        unit: unit as i32,
+        unit_multiplier: count.transpose()?,
+    })
+}
+
+impl Sent {
     pub fn request(&self) -> Result<RateLimitRequest> {
         let descriptor = |text: &String| {
             let entries = pairs(text)?.into_iter().map(|(key, value)| Entry {
                 key: key.into(),
                 value: value.unwrap_or_default().into(),
             });
-            Ok(RateLimitDescriptor { entries: entries.collect(), ..Default::default() })
+            Ok(RateLimitDescriptor {
+                entries: entries.collect(),
+                limit: self.limit,
+                ..Default::default()
+            })
         };
-        let descriptors = self.descriptors.iter().map(descriptor).collect::<Result<_>>()?;
-        Ok(RateLimitRequest { domain: self.domain.clone(), descriptors, hits_addend: 0 })
+        let descriptors = self.typed.descriptors.iter().map(descriptor).collect::<Result<_>>()?;
+        Ok(RateLimitRequest { domain: self.typed.domain.clone(), descriptors, hits_addend: 0 })
     }
 }
 

@@ -5,7 +5,7 @@ use std::{io::Write, path::PathBuf};
 use anyhow::{Result, anyhow};
 use clap::Args;
 
-use super::{counted, descriptors::Typed, load_rules, read_rules};
+use super::{counted, descriptors::Sent, load_rules, read_rules};
 use crate::{
     limiter::{Call, Plan},
     rules::Request,
@@ -35,13 +35,13 @@ pub struct Explain {
     #[arg(long, env = "WEIR_RULES", required = true, value_name = "PATH")]
     rules: Vec<PathBuf>,
     #[command(flatten)]
-    typed: Typed,
+    sent: Sent,
 }
 
 impl Explain {
     pub fn run(self, flags: &Flags, out: &mut impl Write) -> Result<()> {
         let rules = load_rules(&read_rules(&self.rules)?, flags)?;
-        let request = Request::try_from(self.typed.request()?)
+        let request = Request::try_from(self.sent.request()?)
             .map_err(|status| anyhow!("{}", status.message()))?;
         let resolved = rules.resolve(&request);
         let plan = Plan::new(&resolved.demands, Call::new(crate::store::now(), None, false));
@@ -56,6 +56,10 @@ impl Explain {
             let counted = resolved.domain.map(|domain| domain.counted(descriptor));
             if let Some(counted) = counted.filter(|counted| *counted != descriptor.entries) {
                 writeln!(out, "  counted as {}", rules.show(&counted))?;
+            }
+            if descriptor.limit.is_some() && resolved.domain.is_some() {
+                writeln!(out, "  brings its own limit\n  {}", resolved.demands[index].policy)?;
+                continue;
             }
             let Some(rule) = rule else {
                 let why = rules.mismatch(&request.domain, &descriptor.entries).unwrap_or_default();

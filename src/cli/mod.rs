@@ -5,6 +5,7 @@ mod advise;
 mod call;
 mod descriptors;
 mod inspect;
+mod overrides;
 mod serve;
 mod simulate;
 mod stand_in;
@@ -49,8 +50,11 @@ enum Command {
     Call(call::Call),
     /// Show what descriptors have used, without spending any
     Usage(admin::Key),
-    /// Forget what descriptors have used
+    /// Forget what descriptors have used, and lift their bans
     Reset(admin::Key),
+    /// Change one descriptor's limit without a deploy
+    #[command(subcommand)]
+    Override(overrides::Action),
     /// Replay an access log through the limiter, on the log's own clock
     Simulate(simulate::Simulate),
     /// Show how an access log uses each limit, and propose limits that fit it
@@ -78,6 +82,7 @@ pub fn run() -> ExitCode {
         Some(Command::Call(call)) => call.run(out),
         Some(Command::Usage(key)) => key.run("usage", out),
         Some(Command::Reset(key)) => key.run("reset", out),
+        Some(Command::Override(action)) => action.run(out),
         Some(Command::Simulate(simulate)) => simulate.run(&flags, out),
         Some(Command::Advise(advise)) => advise.run(&flags, out),
         Some(Command::Healthcheck(check)) => check.run(),
