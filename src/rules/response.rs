@@ -1,8 +1,9 @@
-//! What a domain's clients are told.
+//! What a domain's clients, Envoy and the upstream are told.
 
 use super::fields::Field;
 
-pub const FIELDS: [&str; 4] = ["headers", "reset", "retry_jitter", "body"];
+pub const FIELDS: [&str; 6] =
+    ["headers", "reset", "retry_jitter", "body", "metadata", "upstream_headers"];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Headers {
@@ -20,6 +21,9 @@ pub struct Response {
     /// `Retry-After` is lengthened at random by up to this fraction.
     pub retry_jitter: f64,
     pub json_body: bool,
+    /// Envoy is told which limit decided.
+    pub metadata: bool,
+    pub upstream_headers: bool,
 }
 
 impl Response {
@@ -41,6 +45,8 @@ impl Response {
             "headers" => self.headers = field.choice(&headers)?,
             "reset" => self.epoch = field.choice(&[("seconds", false), ("epoch", true)])?,
             "retry_jitter" => self.retry_jitter = field.number(0.0..=10.0)?,
+            "metadata" => self.metadata = field.flag()?,
+            "upstream_headers" => self.upstream_headers = field.flag()?,
             _ => self.json_body = field.choice(&[("none", false), ("json", true)])?,
         }
         Some(())

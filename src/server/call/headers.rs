@@ -2,7 +2,7 @@
 
 use crate::{
     algorithm::SECOND,
-    limiter::{Decision, Reading, Unit},
+    limiter::{Decision, Reading, Status, Unit},
     rules::{Headers, Response},
     server::wire::{HeaderValue, RateLimitResponse},
     settings::Behaviour,
@@ -54,6 +54,9 @@ pub fn add(
         add_named(to_client, shown, response_headers.as_ref());
         add_named(to_upstream, shown, request_headers.as_ref());
     }
+    if wanted.upstream_headers && (behaviour.shadow || !decision.refused) {
+        add_for_upstream(to_upstream, decision, wanted);
+    }
     if behaviour.unit_headers {
         add_units(to_client, decision);
     }
@@ -83,6 +86,18 @@ fn add_family(headers: &mut List, decision: &Decision, shown: &Reading, wanted: 
             set(headers, "RateLimit", format!("{};r={left};t={reset}", policy_name(shown)));
             set(headers, "RateLimit-Policy", policies(shown, readings(decision, false)));
         }
+    }
+}
+
+fn add_for_upstream(headers: &mut List, decision: &Decision, wanted: Response) {
+    if let Some(shown) = most_urgent(decision, |_| true) {
+        let family =
+            if wanted.headers == Headers::None { Headers::XRateLimit } else { wanted.headers };
+        add_family(headers, decision, shown, Response { headers: family, ..wanted });
+    }
+    let in_shadow = |status: &Status| status.demand.policy.shadow && status.is_over();
+    if decision.refused || decision.statuses.iter().any(in_shadow) {
+        set(headers, "X-RateLimit-Shadow", "over");
     }
 }
 
@@ -133,15 +148,18 @@ fn add_refusal(response: &mut RateLimitResponse, decision: &Decision, wanted: Re
     }
 }
 
+/// The limit's name, or one made of its size.
+pub fn name_of(reading: &Reading) -> String {
+    match reading.limit.name.as_str() {
+        "" => format!("{}-per-{}s", reading.rate, reading.limit.window_seconds()),
+        name => name.into(),
+    }
+}
+
 /// A string of RFC 9651, which takes only printable ASCII.
 fn policy_name(reading: &Reading) -> String {
-    match reading.limit.name.as_str() {
-        "" => format!("\"{}-per-{}s\"", reading.rate, reading.limit.window_seconds()),
-        name => {
-            let ascii = name.replace(|letter| !matches!(letter, ' '..='~'), "?");
-            format!("\"{}\"", ascii.replace('\\', r"\\").replace('"', "\\\""))
-        }
-    }
+    let ascii = name_of(reading).replace(|letter| !matches!(letter, ' '..='~'), "?");
+    format!("\"{}\"", ascii.replace('\\', r"\\").replace('"', "\\\""))
 }
 
 /// Each name once, the shown limit among them.

@@ -2,6 +2,7 @@
 
 mod decided;
 mod headers;
+mod metadata;
 pub mod recent_traffic;
 mod record;
 mod respond;
