@@ -14,18 +14,18 @@ use crate::{
     store::{Source, shard::Health},
 };
 
-const ALL: Links = Links { replica: None, shard: None };
+pub const ALL: Links = Links { replica: None, shard: None };
 
-struct Case(Scenario);
+pub struct Case(pub Scenario);
 
 /// Seconds from the first moment at which anything happens.
-fn at(seconds: f64) -> Duration {
+pub fn at(seconds: f64) -> Duration {
     START + Duration::from_secs_f64(seconds)
 }
 
 impl Case {
     /// `limit` is the fields of a `rate_limit`, which each of so many keys gets.
-    fn new(replicas: usize, keys: usize, limit: &str) -> Self {
+    pub fn new(replicas: usize, keys: usize, limit: &str) -> Self {
         let rules =
             rules(&format!("{{domain: d, descriptors: [{{key: k, rate_limit: {{{limit}}}}}]}}"));
         let request = request("k=v");
@@ -38,10 +38,11 @@ impl Case {
             policies: vec![policy; keys],
             clients,
             events,
+            has_board: false,
         })
     }
 
-    fn event(mut self, seconds: f64, event: Event) -> Self {
+    pub fn event(mut self, seconds: f64, event: Event) -> Self {
         self.0.events.push((at(seconds), event));
         self
     }
@@ -51,7 +52,7 @@ impl Case {
     }
 
     /// Calls of the first key, through the replicas in turn.
-    fn calls(mut self, from: f64, calls: u32, a_second: u32) -> Self {
+    pub fn calls(mut self, from: f64, calls: u32, a_second: u32) -> Self {
         let (from, every) = (at(from), Duration::from_secs(1) / a_second);
         let client = Client {
             descriptors: vec![0],
@@ -67,12 +68,12 @@ impl Case {
     }
 
     /// Changes the last calls.
-    fn with(mut self, change: impl FnOnce(&mut Client)) -> Self {
+    pub fn with(mut self, change: impl FnOnce(&mut Client)) -> Self {
         change(self.0.clients.last_mut().unwrap());
         self
     }
 
-    fn run(mut self) -> History {
+    pub fn run(mut self) -> History {
         self.0.events.sort_by_key(|(at, _)| *at);
         let history = world::run(&self.0);
         eprintln!("{}", history.trace(&self.0));

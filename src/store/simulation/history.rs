@@ -30,6 +30,7 @@ pub struct History {
     pub end: Duration,
     /// Each key's usage in Redis at the end.
     pub held: BTreeMap<u128, f64>,
+    pub board: super::board::Seen,
 }
 
 pub struct Call {

@@ -3,6 +3,7 @@
 //! A seed gives a scenario, running that gives a history, and the history is held to the promises
 //! of docs/failure.md. `WEIR_SEEDS` picks other seeds: `200000`, `17..18`.
 
+mod board;
 mod cases;
 mod generate;
 mod history;
@@ -47,7 +48,16 @@ fn seeds() -> Range<u64> {
 
 #[test]
 fn every_history_keeps_the_promises() {
-    let seeds = seeds();
+    assert_no_breach(seeds(), generate::scenario);
+}
+
+#[test]
+fn every_history_with_bans_and_overrides_keeps_theirs() {
+    let Range { start, end } = seeds();
+    assert_no_breach(start..start + (end - start).div_ceil(4), board::generate::scenario);
+}
+
+fn assert_no_breach(seeds: Range<u64>, scenario_of: fn(u64) -> Scenario) {
     let (next, first_failing) = (AtomicU64::new(seeds.start), AtomicU64::new(seeds.end));
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
@@ -55,7 +65,7 @@ fn every_history_keeps_the_promises() {
                 while let seed = next.fetch_add(1, Relaxed)
                     && seed < first_failing.load(Relaxed)
                 {
-                    if breach_in(&generate::scenario(seed)).is_some() {
+                    if breach_in(&scenario_of(seed)).is_some() {
                         first_failing.fetch_min(seed, Relaxed);
                     }
                 }
@@ -64,7 +74,7 @@ fn every_history_keeps_the_promises() {
     });
     let seed = first_failing.into_inner();
     if seed < seeds.end {
-        let scenario = generate::scenario(seed);
+        let scenario = scenario_of(seed);
         let breach = breach_in(&scenario).expect("a seed gave two different histories");
         let story = explain(scenario, breach);
         panic!(

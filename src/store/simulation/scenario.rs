@@ -26,6 +26,8 @@ pub struct Scenario {
     pub policies: Vec<Policy>,
     pub clients: Vec<Client>,
     pub events: Vec<(Duration, Event)>,
+    /// With bans and overrides, a history is held to their promises in place of those of counting.
+    pub has_board: bool,
 }
 
 /// Makes the same call again and again.
@@ -107,6 +109,12 @@ pub enum Event {
     Resize {
         descriptor: usize,
         factor: f64,
+    },
+    /// `None` removes it, and `Some(None)` exempts.
+    Override {
+        replica: usize,
+        descriptor: usize,
+        size: Option<Option<u32>>,
     },
 }
 
@@ -208,6 +216,12 @@ impl fmt::Display for Event {
             }
             Self::Reset { replica, descriptor } => {
                 write!(f, "replica {replica} is asked to reset descriptor {descriptor}")
+            }
+            Self::Override { replica, descriptor, size } => {
+                write!(
+                    f,
+                    "replica {replica} is asked to override descriptor {descriptor}: {size:?}"
+                )
             }
             Self::Resize { descriptor, factor } => {
                 write!(f, "the limits of descriptor {descriptor} are multiplied by {factor}")

@@ -3,6 +3,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use super::board::stored::Stored;
 use crate::{
     algorithm::{Cell, Check, Numbering, State, Verdicts},
     store::{
@@ -29,6 +30,7 @@ struct Data {
     /// When each replica counts as gone.
     replicas: BTreeMap<usize, RedisTime>,
     marks: BTreeMap<usize, u64>,
+    board: Stored,
 }
 
 #[derive(Default)]
@@ -52,6 +54,10 @@ impl Server {
     /// The number by which a replica tells whether Redis has lost data.
     pub fn mark(&mut self, replica: usize) -> &mut u64 {
         self.data.marks.entry(replica).or_default()
+    }
+
+    pub fn board(&mut self) -> &mut Stored {
+        &mut self.data.board
     }
 
     /// The heartbeat. Returns how many replicas there are.

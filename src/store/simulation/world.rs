@@ -5,14 +5,16 @@ use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::Duration};
 use super::{
     history::{Alarm, Call, EPOCH, History},
     link::{Link, LinkId, Question, Signal},
-    scenario::{Event, Links, Scenario, TIMEOUT},
+    scenario::{Client, ENVOY, Event, Links, Scenario, TIMEOUT},
     server::{Condition, Server},
 };
 use crate::{
     algorithm::Shape,
     limiter::{self, Demand, Plan, Policy},
     store::{
-        Item, key,
+        Item, Outcome,
+        board::{Board, Offer, Strike},
+        key,
         replica::{Fleet, Layout, Replica, Search, Turn},
         shard::{Review, Shard},
         table::Cursor,
@@ -24,8 +26,13 @@ use crate::{
 const QUIET: Duration = Duration::from_secs(4);
 const LEAVE_WITHIN: Duration = Duration::from_secs(5);
 
-/// The number of a call in the history. Nobody waits for a reset.
-pub type Caller = Option<usize>;
+pub enum Caller {
+    /// By its number in the history.
+    Call(usize),
+    Strike(Box<Strike>),
+    /// Nobody waits for it.
+    Reset,
+}
 
 pub struct Shards(pub Vec<Arc<Shard>>);
 
@@ -57,6 +64,9 @@ pub enum Life {
 /// A replica's process.
 pub struct Process {
     pub replica: Replica,
+    pub board: Board,
+    /// The one that is out.
+    pub offer: Option<Offer>,
     pub shards: Shards,
     pub links: Vec<Link>,
     pub life: Life,
@@ -76,6 +86,9 @@ pub enum Happening {
 pub struct World<'a> {
     scenario: &'a Scenario,
     policies: Vec<Policy>,
+    /// With a board: each client's demands, and the plan of each call that is out.
+    demands: &'a [Vec<Demand<'a>>],
+    pub plans: BTreeMap<usize, Plan<'a>>,
     pub now: Duration,
     /// Things that fall at one instant happen in the order in which they were planned.
     agenda: BTreeMap<(Duration, u64), Happening>,
@@ -86,6 +99,30 @@ pub struct World<'a> {
     pub history: History,
 }
 
+fn identity(descriptor: usize) -> u128 {
+    (descriptor as u128) << 96
+}
+
+pub fn demands<'a>(
+    policies: &'a [Policy],
+    descriptors: &[usize],
+    hits: u64,
+    refund: bool,
+) -> Vec<Demand<'a>> {
+    let demand = |&descriptor: &usize| Demand {
+        identity: identity(descriptor),
+        policy: Cow::Borrowed(&policies[descriptor]),
+        hits,
+        refund,
+        stem: None,
+    };
+    descriptors.iter().map(demand).collect()
+}
+
+fn within(budget: Duration) -> limiter::Call {
+    limiter::Call { now: 0.0, patience: Some(budget), all_quotas: false }
+}
+
 /// The checks of a call, as the server would make them.
 pub fn items(
     policies: &[Policy],
@@ -94,20 +131,16 @@ pub fn items(
     refund: bool,
     budget: Duration,
 ) -> Vec<Item> {
-    let demand = |&descriptor: &usize| Demand {
-        identity: (descriptor as u128) << 96,
-        policy: Cow::Borrowed(&policies[descriptor]),
-        hits,
-        refund,
-        stem: None,
-    };
-    let demands: Vec<Demand> = descriptors.iter().map(demand).collect();
-    let call = limiter::Call { now: 0.0, patience: Some(budget), all_quotas: false };
-    Plan::new(&demands, call).items.into_vec()
+    Plan::new(&demands(policies, descriptors, hits, refund), within(budget)).items.into_vec()
 }
 
 pub fn run(scenario: &Scenario) -> History {
+    let of_client =
+        |client: &Client| demands(&scenario.policies, &client.descriptors, client.hits, false);
+    let demands: Vec<_> = scenario.clients.iter().map(of_client).collect();
     let mut world = World {
+        demands: &demands,
+        plans: BTreeMap::new(),
         scenario,
         policies: scenario.policies.clone(),
         now: Duration::ZERO,
@@ -166,16 +199,22 @@ impl World<'_> {
         let mut turn = Turn::new(&process.shards, self.local_time(replica));
         let result = act(&process.replica, &mut turn);
         let (work, answers) = (turn.work, turn.answers);
+        self.submit(replica, work);
         for (caller, outcome) in answers {
-            if let Some(call) = caller {
-                let earlier = self.history.calls[call].answer.replace((self.now, outcome));
-                assert!(earlier.is_none(), "a call was answered twice");
-                let waited = self.now - self.history.calls[call].at;
-                self.history.longest_wait = self.history.longest_wait.max(waited);
+            match caller {
+                Caller::Call(number) => self.answer(number, outcome),
+                Caller::Strike(strike) => self.struck(replica, *strike, &outcome),
+                Caller::Reset => {}
             }
         }
-        self.submit(replica, work);
         result
+    }
+
+    fn answer(&mut self, number: usize, outcome: Outcome) {
+        let call = &mut self.history.calls[number];
+        assert!(call.answer.replace((self.now, outcome)).is_none(), "a call was answered twice");
+        self.history.longest_wait = self.history.longest_wait.max(self.now - call.at);
+        self.count_strikes(number);
     }
 
     fn happen(&mut self, happening: Happening) {
@@ -211,6 +250,8 @@ impl World<'_> {
         let (replica, count) = (self.processes.len(), self.servers.len());
         self.processes.push(Process {
             replica: Replica::new(1000, Fleet::new(None)),
+            board: Board::shared(),
+            offer: None,
             shards: Shards(Vec::new()),
             links: (0..count).map(|_| Link::default()).collect(),
             life: Life::Running,
@@ -270,12 +311,20 @@ impl World<'_> {
                 self.processes[replica].ahead += i64::from(millis) * 1000;
             }
             Event::Refund { replica, descriptor, hits } if self.is_running(replica) => {
-                self.call(replica, &[descriptor], hits, true, super::scenario::ENVOY);
+                let items = items(&self.policies, &[descriptor], hits, true, ENVOY);
+                self.call(replica, &items, &[descriptor], (hits, true), ENVOY);
             }
             Event::Reset { replica, descriptor } if self.is_running(replica) => {
                 for item in items(&self.policies, &[descriptor], 0, false, TIMEOUT) {
-                    self.step(replica, |core, turn| core.reset(&item.check, None, turn));
+                    self.step(replica, |core, turn| core.reset(&item.check, Caller::Reset, turn));
                 }
+                self.lift_ban(
+                    replica,
+                    &demands(&self.scenario.policies, &[descriptor], 0, false)[0],
+                );
+            }
+            Event::Override { replica, descriptor, size } if self.is_running(replica) => {
+                self.set_override(replica, identity(descriptor), size);
             }
             Event::Resize { descriptor, factor } => {
                 for limit in &mut self.policies[descriptor].limits {
@@ -294,19 +343,24 @@ impl World<'_> {
         let running = self.running();
         let in_turn = || running.get(number as usize % running.len().max(1)).copied();
         if let Some(replica) = client.through.or_else(in_turn).filter(|&r| self.is_running(r)) {
-            self.call(replica, &client.descriptors, client.hits, false, client.budget);
+            let items = match self.scenario.has_board {
+                true => self.plan_call(replica, &self.demands[index], within(client.budget)),
+                false => {
+                    items(&self.policies, &client.descriptors, client.hits, false, client.budget)
+                }
+            };
+            self.call(replica, &items, &client.descriptors, (client.hits, false), client.budget);
         }
     }
 
     fn call(
         &mut self,
         replica: usize,
+        items: &[Item],
         descriptors: &[usize],
-        hits: u64,
-        refund: bool,
+        (hits, refund): (u64, bool),
         budget: Duration,
     ) {
-        let items = items(&self.policies, descriptors, hits, refund, budget);
         let (process, number) = (&self.processes[replica], self.history.calls.len());
         self.history.calls.push(Call {
             at: self.now,
@@ -321,10 +375,10 @@ impl World<'_> {
             health: process.shards.0[self.scenario.shard_of(descriptors[0])].outlook().health,
             answer: None,
         });
-        let outcome =
-            self.step(replica, |core, turn| core.decide(&items, budget, || Some(number), turn));
+        let outcome = self
+            .step(replica, |core, turn| core.decide(items, budget, || Caller::Call(number), turn));
         if let Some(outcome) = outcome {
-            self.history.calls[number].answer = Some((self.now, outcome));
+            self.answer(number, outcome);
         }
     }
 
@@ -342,6 +396,10 @@ impl World<'_> {
         });
         let now = self.local_time(replica);
         self.processes[replica].replica.sweep(now);
+        if self.scenario.has_board {
+            self.processes[replica].board.sweep(now);
+            self.exchange(replica);
+        }
         for shard in 0..self.servers.len() {
             let judged = &self.processes[replica].shards.0[shard];
             if let Some(Review::TooSlow(_)) = judged.review(now) {
@@ -383,6 +441,7 @@ impl World<'_> {
                 self.history.held.insert(check.key, usage);
             }
         }
+        self.note_boards(self.running());
         let restless = |&replica: &usize| !self.processes[replica].replica.is_settled();
         self.history.restless = self.running().into_iter().filter(restless).collect();
         self.history

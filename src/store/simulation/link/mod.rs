@@ -14,6 +14,7 @@ use super::{
 use crate::{
     algorithm::Verdicts,
     store::{
+        board::Page,
         redis::Pace,
         replica::Receipt,
         shard::{Health, Shard, Trip},
@@ -39,6 +40,8 @@ pub enum Question {
     Beat,
     Goodbye,
     Mark,
+    /// An exchange of the board, with the offer that the process holds.
+    Board,
 }
 
 pub enum Signal {
@@ -80,6 +83,7 @@ struct Batch {
     due: Duration,
     /// The answer to a heartbeat.
     replicas: Option<u32>,
+    page: Option<Page>,
 }
 
 #[derive(Default)]
@@ -107,6 +111,10 @@ pub struct Link {
 }
 
 impl Link {
+    pub fn takes_questions(&self) -> bool {
+        self.connection != Connection::Down
+    }
+
     pub fn is_idle(&self) -> bool {
         let no_work = self.out.iter().all(|batch| batch.work.is_empty());
         no_work && self.queue.is_empty()
@@ -162,7 +170,7 @@ impl World<'_> {
 
     pub fn ask(&mut self, id: LinkId, question: Question) {
         let link = self.link(id);
-        if link.connection != Connection::Down && !link.questions.contains(&question) {
+        if link.takes_questions() && !link.questions.contains(&question) {
             link.questions.push(question);
             self.send(id);
         }
@@ -243,6 +251,7 @@ impl World<'_> {
             whereabouts: Whereabouts::Travelling,
             due: sent_at + one_way,
             replicas: None,
+            page: None,
         });
         self.plan(one_way, Happening::Link(id, Signal::Moves));
         self.report(id.replica, late, || Fate::NotRun);
@@ -276,6 +285,7 @@ impl World<'_> {
             self.history.alarms.push(Alarm { at: self.now, replica, shard, health });
         }
         self.shard(id).failed(now);
+        self.processes[replica].offer.take_if(|_| shard == 0);
         let jitter = 0.5 + self.random.f64();
         let link = self.link(id);
         (link.connection, link.dropped) = (Connection::Down, false);

@@ -103,6 +103,10 @@ impl World<'_> {
                 match question {
                     Question::Mark => *server.mark(id.replica) = batch.number,
                     Question::Beat => batch.replicas = Some(server.beat(id.replica, true, time)),
+                    Question::Board => {
+                        let offer = self.processes[id.replica].offer.as_ref();
+                        batch.page = offer.map(|offer| server.board().exchange(offer, time));
+                    }
                     Question::Goodbye => _ = server.beat(id.replica, false, time),
                 }
             }
@@ -158,6 +162,9 @@ impl World<'_> {
             let receipts = batch.work.into_iter().map(|work| work.receipt);
             let fates = receipts.zip(verdicts.into_iter().map(Fate::Ran)).collect();
             self.step(id.replica, |core, turn| core.hear(&mut Report { fates, sightings }, turn));
+        }
+        if let Some(page) = batch.page {
+            self.hear_page(id.replica, page, Trip { sent, time, received });
         }
         self.send(id);
     }

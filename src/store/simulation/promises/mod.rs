@@ -19,7 +19,7 @@ pub struct Breach {
     pub detail: String,
 }
 
-fn ensure(
+pub fn ensure(
     kept: bool,
     promise: &'static str,
     detail: impl FnOnce() -> String,
@@ -28,6 +28,9 @@ fn ensure(
 }
 
 pub fn check(scenario: &Scenario, history: &History) -> Result<(), Breach> {
+    if scenario.has_board {
+        return super::board::promises::check(scenario, history);
+    }
     answers::come_by_their_deadlines(history)?;
     for account in Account::all(scenario, history) {
         answers::follow_the_policy(&account)?;
