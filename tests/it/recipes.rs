@@ -1,6 +1,6 @@
 //! The files in config/ do what their comments say.
 
-use crate::prelude::*;
+use crate::{prelude::*, values::with_value};
 
 #[test]
 fn the_recipes_load_without_a_warning_and_limit() {
@@ -36,4 +36,30 @@ fn the_recipes_load_without_a_warning_and_limit() {
         plan.header("RateLimit-Policy").unwrap(),
         &["\"burst\";q=50", "\"monthly\";q=1000000"],
     );
+}
+
+#[test]
+fn the_login_recipe_takes_any_spelling_of_an_account_and_bans_a_network_that_keeps_on() {
+    let weir = Setup::bare().args("--rules config").start();
+    let ask = |key, value: &str| weir.ask(with_value(key, value).in_domain("login"));
+    let spellings = ["al@x.test", "AL@x.test", " Al@X.test"].repeat(2);
+    assert_eq!(spellings.iter().filter(|name| ask("account", name).passed()).count(), 5);
+    let answers: Vec<_> =
+        (0..31).map(|host| ask("remote_address", &format!("2001:db8::{host}"))).collect();
+    assert_eq!(passed(&answers), 20);
+    assert!(answers[29].reset() <= 60 && answers[30].reset() > 500);
+}
+
+#[test]
+fn behind_a_load_balancer_a_client_cannot_choose_its_address() {
+    let weir = Setup::bare().args("--rules config").start();
+    let search = |forged: usize| {
+        let mut search = request(&format!("path=/search?{forged},client")).in_domain("addresses");
+        search.descriptors[0].entries[1].value =
+            format!("192.0.2.{forged}, 198.51.100.7,10.0.0.2").into();
+        weir.passes(search)
+    };
+    assert_eq!((0..20).filter(|&forged| search(forged)).count(), 10);
+    let left = |list| weir.left(with_value("client", list).in_domain("addresses"));
+    assert_eq!(["203.0.113.9,10.0.0.2", "203.0.113.9,192.0.2.1,10.0.0.2"].map(left), [1000, 100]);
 }

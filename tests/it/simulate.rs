@@ -249,3 +249,13 @@ fn two_rule_sets_are_compared_and_plotted_in_one_file() {
     );
     assert_has(&desk.run("simulate log --html ./log").err, &["would overwrite"]);
 }
+
+#[test]
+fn a_ban_and_the_forms_of_keys_apply_to_a_log() {
+    let rule = TWO_A_MINUTE.replace("2}", "2, ban: {after: 2, for: 10m}}");
+    let log: String = ([0, 1, 2, 3, 300, 600, 610].into_iter())
+        .map(|second| combined(second * 1000, &format!("2001:db8::{second}")))
+        .collect();
+    let keys = "\nkeys: {remote_address: {as: address, ipv6_prefix: 64}}";
+    assert_eq!(counts(&Desk::new(&(rule + keys), log).json("simulate log")), [3, 4]);
+}
