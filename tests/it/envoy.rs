@@ -104,3 +104,39 @@ fn a_token_budget_is_charged_after_the_response_and_refunded() {
     );
     assert_eq!(weir.left("user=a"), 200);
 }
+
+#[test]
+fn envoys_access_log_names_the_limit_that_decided() {
+    let limits = "[{name: roomy, requests_per_unit: 9}, {name: tight, requests_per_unit: 1}]";
+    let rules = format!(
+        "- {{key: user, defaults: {{unit: year}}, rate_limits: {limits}}}
+- {{key: user, value: new, shadow_mode: true, rate_limit: {{unit: year, requests_per_unit: 0, name: trial}}}}"
+    );
+    let weir = Weir::start(&(domain(&rules) + "response: {metadata: true}"));
+    let fields = ["code", "rule", "limit", "remaining", "shadow", "reset_seconds"]
+        .map(|name| format!("%DYNAMIC_METADATA(envoy.filters.http.ratelimit:weir:{name})%"));
+    let access_log = Some(format!("%RESPONSE_CODE% {}", fields.join(" ")));
+    let envoy = Config { access_log, ..Config::by_user(weir.grpc) }.start();
+    assert_eq!((envoy.statuses("x-user: a"), envoy.statuses("x-user: new")), ([200, 429], [200]));
+    wait_until("Envoy has logged them", || envoy.process.log().contains("trial"));
+    assert_has(
+        &envoy.process.log(),
+        &[
+            "200 OK user tight 0 false ",
+            "429 OVER_LIMIT user tight 0 false ",
+            "200 OVER_LIMIT user=new trial 0 true ",
+        ],
+    );
+}
+
+#[test]
+fn the_upstream_is_told_what_is_left_and_when_a_shadow_limit_is_over() {
+    let shadowed = yearly("user", 1, "").replace("user,", "user, value: new, shadow_mode: true,");
+    let rules = domain(&(yearly("user", 5, "") + &shadowed)) + "response: {upstream_headers: true}";
+    let weir = Weir::start(&rules);
+    let envoy = Config::by_user(weir.grpc).start();
+    let replies = ["a", "new", "new"].map(|user| envoy.get(format!("x-user: {user}")));
+    let seen = replies.each_ref().map(|reply| reply.header("upstream-saw").join(" "));
+    assert_eq!(seen, ["4", "", "over"]);
+    assert!(replies.iter().all(|reply| reply.header("x-ratelimit-remaining").is_empty()));
+}

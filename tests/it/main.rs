@@ -6,6 +6,7 @@ mod adaptive;
 mod admin;
 mod adopt;
 mod advise;
+mod bans;
 mod bounds;
 mod certs;
 mod commands;
@@ -19,6 +20,7 @@ mod hot_keys;
 mod load;
 mod mapper;
 mod metrics;
+mod overrides;
 mod protocol;
 mod proxies;
 mod recipes;
@@ -36,6 +38,7 @@ mod tls;
 mod traces;
 mod two_paths;
 mod upgrade;
+mod values;
 mod xds;
 
 mod prelude {

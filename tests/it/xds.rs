@@ -226,6 +226,20 @@ fn the_recipe_for_envoy_gateway_gives_its_rules_a_token_bucket_and_retry_after()
 }
 
 #[test]
+fn an_override_applies_to_rules_from_xds_and_outlasts_their_next_version() {
+    let port = free_port();
+    let ads = Ads::start(port, None);
+    let server = setup(port)
+        .envs("FORCE_START_WITHOUT_INITIAL_CONFIG=true WEIR_ADMIN_TOKEN=hunter2")
+        .start();
+    ads.next();
+    ads.publish("1", &["k"], 2);
+    crate::overrides::tell(&server, "override set --limit 5 d k=a").ok();
+    ads.publish("2", &["j", "k"], 3);
+    assert_eq!([server.admitted(9, "k=a"), server.admitted(9, "k=b")], [5, 3]);
+}
+
+#[test]
 fn bad_rule_defaults_stop_the_start_and_name_the_field() {
     for (text, cause) in [
         ("defaults: {algorithm: tokenbuckit}", "unknown algorithm `tokenbuckit`"),

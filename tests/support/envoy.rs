@@ -19,7 +19,7 @@ pub const TYPES: &str = "type.googleapis.com/envoy.extensions";
 pub struct Envoy {
     pub port: u16,
     pub admin: u16,
-    _process: Process,
+    pub process: Process,
     _folder: TempDir,
 }
 
@@ -34,6 +34,8 @@ pub struct Config {
     pub grpc_service: Option<Value>,
     /// Traces go to this OTLP port.
     pub collector: Option<u16>,
+    /// Each request is logged in this format.
+    pub access_log: Option<String>,
 }
 
 pub fn address(port: u16) -> Value {
@@ -72,6 +74,7 @@ impl Config {
             rate_limits,
             grpc_service: None,
             collector: None,
+            access_log: None,
         }
     }
 
@@ -89,7 +92,8 @@ impl Config {
         let limits = json!({"@type": format!("{TYPES}.filters.http.ratelimit.v3.RateLimitPerRoute"), "rate_limits": self.rate_limits});
         let limited = json!({"match": {"prefix": "/"}, "route": {"cluster": "upstream"}, "typed_per_filter_config": {"limit": limits}});
         let echo =
-            json!([{"header": {"key": "upstream-saw", "value": "%REQ(ratelimit-remaining)%"}}]);
+            |name| json!({"header": {"key": "upstream-saw", "value": format!("%REQ({name})%")}});
+        let echo = ["ratelimit-remaining", "x-ratelimit-remaining", "x-ratelimit-shadow"].map(echo);
         let hello = json!({"match": {"prefix": "/"}, "response_headers_to_add": echo, "direct_response": {"status": 200, "body": {"inline_string": "hello"}}});
         let tracing = self.collector.map(|_| {
             json!({"provider": {"name": "otel", "typed_config": {
@@ -99,10 +103,17 @@ impl Config {
             }}})
         });
         let clusters = [cluster(self.cluster, &self.replicas), cluster("upstream", &[upstream])];
+        let mut front = listener(port, limited, Some(filter), tracing);
+        if let Some(format) = self.access_log {
+            front["filter_chains"][0]["filters"][0]["typed_config"]["access_log"] = json!([{"typed_config": {
+                "@type": format!("{TYPES}.access_loggers.stream.v3.StderrAccessLog"),
+                "log_format": {"text_format_source": {"inline_string": format + "\n"}},
+            }}]);
+        }
         let config = json!({
             "admin": {"address": address(admin)},
             "static_resources": {
-                "listeners": [listener(port, limited, Some(filter), tracing), listener(upstream, hello, None, None)],
+                "listeners": [front, listener(upstream, hello, None, None)],
                 "clusters": clusters.into_iter().chain(self.collector.map(|port| cluster("collector", &[port]))).collect::<Value>(),
             },
         });
@@ -140,11 +151,10 @@ impl Envoy {
         let folder = TempDir::new().unwrap();
         let path = folder.path().join("envoy.yaml");
         fs::write(&path, config).unwrap();
-        let flags =
-            ["--concurrency", "1", "--disable-hot-restart", "--log-level", "warn", "--config-path"];
-        let mut process = Process::start(tool("envoy").args(flags).arg(path));
+        let flags = "--concurrency 1 --disable-hot-restart --log-level warn --file-flush-interval-msec 100 --config-path";
+        let mut process = Process::start(tool("envoy").args(flags.split(' ')).arg(path));
         process.wait_until("Envoy is ready", || get(admin, "/ready").0 == 200);
-        Self { port, admin, _process: process, _folder: folder }
+        Self { port, admin, process, _folder: folder }
     }
 
     /// `headers` are raw lines, so that they can hold any bytes.
