@@ -305,6 +305,15 @@ pub fn write_request(out: &mut Vec<u8>, descriptors: &[(&str, u64)]) {
         out.extend([0x12, entry + 2, 0x0A, entry, 0x0A, key.len() as u8]);
         out.extend(key.as_bytes());
         out.extend([0x12, 16]);
-        out.extend((0..16).map(|digit| b"0123456789abcdef"[(value >> (4 * digit)) as usize & 15]));
+        out.extend(digits(*value));
     }
+}
+
+fn digits(value: u64) -> impl Iterator<Item = u8> {
+    (0..16).map(move |digit| b"0123456789abcdef"[(value >> (4 * digit)) as usize & 15])
+}
+
+/// The value that `write_request` sends for a number.
+pub fn value_of(number: u64) -> String {
+    digits(number).map(char::from).collect()
 }

@@ -30,7 +30,7 @@ struct Options {
         long,
         global = true,
         value_delimiter = ',',
-        default_value = "keys,million,hot,leased,four,flood,open"
+        default_value = "keys,million,hot,leased,four,flood,open,overrides"
     )]
     workloads: Vec<Workload>,
     #[arg(

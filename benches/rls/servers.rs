@@ -4,22 +4,25 @@
 use std::{fs, net::TcpStream, path::Path, process::Command, sync::LazyLock, time::Duration};
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use serde_json::{Value, json};
 use tonic::{Request, Response, Status, transport::server::TcpIncoming};
 
 use crate::{
+    generator::value_of,
     support::{
         client::{
-            Code, RateLimitRequest, RateLimitResponse,
+            Code, HTTP, RateLimitRequest, RateLimitResponse,
             protos::envoy::service::ratelimit::v3::{
                 rate_limit_response::{DescriptorStatus, RateLimit},
                 rate_limit_service_server::{RateLimitService, RateLimitServiceServer},
             },
+            send, url,
         },
         process::{Process, free_port},
         redis::{Cluster, Redis},
         weir::{Setup, Weir},
     },
-    throughput::LIMITS,
+    throughput::{KEYS, LIMITS, PLENTY},
 };
 
 static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
@@ -94,6 +97,15 @@ impl Store {
             Self::OneShard => Cluster::of(1, "").nodes,
         }
     }
+
+    /// Starts the store, and weir on it.
+    fn under(self, mut setup: Setup) -> (Weir, Vec<Redis>) {
+        let redis = self.start();
+        if let Some(redis) = redis.first() {
+            setup = setup.redis(&redis.url());
+        }
+        (on_first_core(|| setup.start()), redis)
+    }
 }
 
 pub struct Target {
@@ -125,12 +137,22 @@ impl Target {
     }
 
     pub fn weir(binary: Option<&Path>, store: Store, algorithm: &str) -> Self {
-        let redis = store.start();
-        let mut setup = setup_of(binary).rules(&rules(algorithm));
-        if let Some(redis) = redis.first() {
-            setup = setup.redis(&redis.url());
+        let (weir, redis) = store.under(setup_of(binary).rules(&rules(algorithm)));
+        Self::of_weir(weir, redis)
+    }
+
+    /// Each user that the workloads call has an override.
+    pub fn weir_with_overrides(store: Store, algorithm: &str) -> Self {
+        let (weir, redis) = store.under(Setup::new(&rules(algorithm)).envs("WEIR_ADMIN_TOKEN=t"));
+        let user = |number| json!({"entries": [{"key": "user", "value": value_of(number)}]});
+        for start in (0..KEYS).step_by(1000) {
+            let descriptors: Value = (start..start + 1000).map(user).collect();
+            let body = json!({"domain": "d", "descriptors": descriptors, "limit": PLENTY + 1});
+            let request = HTTP.post(url(weir.admin, "/api/overrides")).bearer_auth("t");
+            assert_eq!(send(request.body(body.to_string())).0, 200);
         }
-        Self::of_weir(on_first_core(|| setup.start()), redis)
+        assert_eq!(weir.left(&format!("user={}", value_of(0))), PLENTY + 1);
+        Self::of_weir(weir, redis)
     }
 
     /// It shares all but the first with Redis and the generator.

@@ -9,7 +9,7 @@ use crate::{
     support::redis::Redis,
 };
 
-const PLENTY: u32 = 4_000_000_000;
+pub const PLENTY: u32 = 4_000_000_000;
 const ABUSERS_LIMIT: u32 = 1000;
 /// The limits of the domain `d`, each so many a year.
 pub const LIMITS: [(&str, u32); 6] = [
@@ -38,13 +38,15 @@ pub enum Workload {
     Flood,
     /// Like keys, in an open loop
     Open,
+    /// Like keys, without overrides and with one for each key
+    Overrides,
 }
 
 impl Workload {
     fn keys(self) -> u64 {
         match self {
             Self::Million => 10 * KEYS,
-            Self::Keys | Self::Four | Self::Open => KEYS,
+            Self::Keys | Self::Four | Self::Open | Self::Overrides => KEYS,
             Self::Hot | Self::Leased | Self::Flood => 1000,
         }
     }
@@ -52,7 +54,9 @@ impl Workload {
     /// `abusers` are the values of a flood, new for each run.
     fn write(self, number: u64, abusers: (u64, u64), out: &mut Vec<u8>) {
         match self {
-            Self::Keys | Self::Million | Self::Open => write_request(out, &[("user", number)]),
+            Self::Keys | Self::Million | Self::Open | Self::Overrides => {
+                write_request(out, &[("user", number)])
+            }
             Self::Hot => write_request(out, &[("user", 0)]),
             Self::Leased => write_request(out, &[("leased", 0)]),
             Self::Flood => write_request(out, &[("abuser", abusers.0 + number % abusers.1)]),
@@ -186,6 +190,10 @@ pub fn all(options: &Options) {
                         format!("{name}, {kind}"),
                         Target::weir(binary, store, &options.algorithm),
                     ));
+                }
+                if workload == Workload::Overrides {
+                    let target = Target::weir_with_overrides(store, &options.algorithm);
+                    targets.push((format!("overrides, {kind}"), target));
                 }
             }
         }
