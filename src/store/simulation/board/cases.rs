@@ -45,8 +45,7 @@ fn bans_grow_up_to_the_longest_and_a_quiet_spell_forgets_them() {
 
 #[test]
 fn a_ban_outlasts_its_window_and_an_outage_on_every_replica() {
-    let limit =
-        "unit: second, requests_per_unit: 5, on_store_failure: allow, ban: {after: 3, for: 8s, growth: 2}";
+    let limit = "unit: second, requests_per_unit: 5, on_store_failure: allow, ban: {after: 3, for: 8s, growth: 2}";
     let outage =
         case(3, limit).event(3.0, Event::Kill { shard: 0 }).event(5.0, Event::Recover { shard: 0 });
     let history = outage.calls(0.1, 8, 20).calls(1.5, 30, 3).run();
