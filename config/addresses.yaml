@@ -1,5 +1,5 @@
 # Limits by address behind a load balancer. Send the whole of x-forwarded-for, with Envoy's
-# request_headers action: client=198.51.100.7,10.0.0.2 (one value)  path=/search?q=a,client=...
+# request_headers action. Send: 'client=198.51.100.7\,10.0.0.2'  'path=/search?q=a,client=198.51.100.7'
 domain: addresses
 defaults: {algorithm: token_bucket}
 keys:
@@ -15,7 +15,7 @@ descriptors:
     cidr: 203.0.113.0/24
     rate_limit: {unit: minute, requests_per_unit: 6000, burst: 1000}
   - key: path
-    regex: /(search|export)(/.*)?
+    regex: /+(search|export)(/.*)?
     share_threshold: true
     descriptors:
       - key: client

@@ -18,5 +18,7 @@ descriptors:
     rate_limits:
       - unit: minute
         requests_per_unit: 20
+        # Guesses that the account's limit refuses count here too.
+        charge: always
         ban: {after: 10, for: 10m, growth: 2, longest: 1d}
       - {unit: day, requests_per_unit: 200}

@@ -43,7 +43,11 @@ fn own_limit(text: &str) -> Result<RateLimitOverride> {
         count.parse().ok().filter(fits).context("the window must be from one unit to ten years")
     });
     Ok(RateLimitOverride {
-        requests_per_unit: hits.trim().parse().ok().context("N must be a whole number")?,
+        requests_per_unit: hits
+            .trim()
+            .parse()
+            .ok()
+            .context("N must be a whole number up to 4294967295")?,
         unit: unit as i32,
         unit_multiplier: count.transpose()?,
     })

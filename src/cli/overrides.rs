@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::Result;
-use clap::{Args, Subcommand};
+use clap::{ArgGroup, Args, Subcommand};
 use reqwest::Method;
 
 use super::{
@@ -37,12 +37,13 @@ pub struct Which {
 }
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("size").required(true))]
 pub struct Set {
     /// Hits a window; 0 blocks
-    #[arg(long, value_name = "N", required_unless_present = "unlimited")]
+    #[arg(long, value_name = "N", group = "size", value_parser = size)]
     limit: Option<u32>,
     /// Exempt it
-    #[arg(long, conflicts_with = "limit")]
+    #[arg(long, group = "size")]
     unlimited: bool,
     /// End after this long, such as 24h [default: never]
     #[arg(long = "for", value_name = "DURATION")]
@@ -52,6 +53,10 @@ pub struct Set {
     note: Option<String>,
     #[command(flatten)]
     which: Which,
+}
+
+fn size(text: &str) -> Result<u32, &'static str> {
+    text.parse().or(Err("must be a whole number up to 4294967295; the rule gives the unit"))
 }
 
 impl Which {
@@ -92,10 +97,12 @@ impl Action {
                 (which.admin, Method::DELETE, body, "removed ")
             }
         };
-        let Some(Overrides { overrides }) = admin.ask(method, "overrides", body, out)? else {
+        let Some(Overrides { overrides, replaced }) = admin.ask(method, "overrides", body, out)?
+        else {
             return Ok(());
         };
-        for listed in &overrides {
+        let gone = replaced.iter().map(|listed| ("replaced ", listed));
+        for (done, listed) in gone.chain(overrides.iter().map(|listed| (done, listed))) {
             writeln!(
                 out,
                 "{done}{} {}: {}",

@@ -18,6 +18,7 @@ const MOST_STRIKES: usize = 16;
 #[derive(Clone, Copy, Default)]
 pub struct Standing {
     pub bar: Option<Bar>,
+    pub overridden: bool,
     /// When the key was last banned or freed.
     last_ban: Option<RedisTime>,
 }
@@ -76,7 +77,7 @@ impl Standing {
                 bar(last, true).filter(|_| last.effect.is_ban() && last.holds_at(board.now));
         }
         if let Some((terms, rate, is_named)) = latest_override(demand, index, board) {
-            size = limit.resized(rate?.into());
+            (size, standing.overridden) = (limit.resized(rate?.into()), true);
             // One part of an additive allowance can be 0 without blocking the rest.
             if rate == Some(0) && !(is_named && demand.policy.additive) {
                 standing.bar = bar(terms, false);

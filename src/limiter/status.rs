@@ -61,6 +61,14 @@ impl<'a> Reading<'a> {
         }
     }
 
+    /// Its limit in words.
+    pub fn describe(&self) -> String {
+        match self.standing.overridden {
+            true => format!("{}, overridden to {}", self.limit, self.rate),
+            false => self.limit.to_string(),
+        }
+    }
+
     /// What is left as the client is told: nothing, after a refusal.
     pub fn left(&self) -> u64 {
         if self.refused { 0 } else { self.remaining }

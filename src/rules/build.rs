@@ -8,6 +8,7 @@ use super::{
     Controller, Domain, Options, Place, Report, Response, Rules, descriptor, fallbacks,
     fields::{self, Fields, Reader},
     limit::Scope,
+    printable,
     problem::suggestion,
     text,
     values::Keys,
@@ -139,6 +140,9 @@ fn assemble<'a>(
         let fields = if responding.contains(&name) { own } else { &fields };
         add_document(&mut rules, &scope, node, fields, keys.get(&name).unwrap_or(&default_keys));
     }
+    for (.., fields) in &documents {
+        warn_of_idle_keys(&rules, fields);
+    }
     if let Some((reader, ..)) = documents.first() {
         let report = &mut *reader.report.borrow_mut();
         for place in rules.domains.values_mut().filter_map(|domain| domain.root.compile().err()) {
@@ -148,6 +152,21 @@ fn assemble<'a>(
     }
     rules.controllers = controllers;
     rules
+}
+
+/// An entry of `keys` that no rule has is most likely misspelt.
+fn warn_of_idle_keys(rules: &Rules, document: &Fields) -> Option<()> {
+    let section = document.get("keys").filter(|keys| matches!(keys.node.value, Value::Map(_)))?;
+    let mut all = Vec::new();
+    rules.domain(document.text("domain")?)?.root.collect(&mut all);
+    let used: HashSet<&str> =
+        all.iter().flat_map(|rule| &rule.levels).map(|level| level.key.as_str()).collect();
+    for (key, field) in section.entries()? {
+        if !used.contains(printable(key).as_str()) {
+            field.warn(format!("no rule of this domain has the key `{}`", printable(key)));
+        }
+    }
+    Some(())
 }
 
 fn add_document<'a>(

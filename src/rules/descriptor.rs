@@ -96,6 +96,9 @@ fn add<'a>(
         None => None,
     };
     let selector = selector(&fields, value.as_deref(), regex.as_ref())?;
+    if let Some(cidr) = fields.get("cidr").filter(|_| form == Some(Form::Path)) {
+        cidr.reject("this key is read `as: path`, so it is no address");
+    }
     let shared = fields.flag("share_threshold");
     if shared && matches!(selector, Selector::Any | Selector::Exact(_)) {
         reader.reject(
@@ -171,6 +174,10 @@ fn value<'a>(fields: &Fields<'a>, form: Option<Form>) -> Option<Cow<'a, str>> {
     if form == Some(Form::Path) && text.contains(['?', '#']) {
         field.reject("this key is read `as: path`, which has no query or fragment to match");
     }
+    let is_network = |range: IpNet| range.prefix_len() < range.max_prefix_len();
+    if matches!(form, Some(Form::Address { .. })) && text.trim().parse().is_ok_and(is_network) {
+        field.reject("a `value` is one address; did you mean `cidr`?");
+    }
     if regexes::looks_like_one(text) && fields.text("key") != Some(text) {
         field.warn("in a `value` only `*` is special; did you mean `regex`?");
     }
@@ -181,7 +188,16 @@ fn value<'a>(fields: &Fields<'a>, form: Option<Form>) -> Option<Cow<'a, str>> {
 fn regex(field: Field, form: Option<Form>) -> Option<(String, Hir)> {
     let text = field.text()?;
     match regexes::parse(text, form == Some(Form::Lowercase)) {
-        Ok(parsed) => Some((format!("~{text}"), parsed)),
+        Ok(parsed) => {
+            let absent = |text: &[u8]| form.is_some_and(|form| form.never_has(text));
+            if regexes::has_literal(&parsed, &absent) {
+                field.warn(
+                    "part of this regex can never match: it sees a path without its query, and \
+                     escaped as in `/~user/caf%C3%A9`",
+                );
+            }
+            Some((format!("~{text}"), parsed))
+        }
         Err(cause) => field.error(format!("the regex is not valid: {cause}")),
     }
 }

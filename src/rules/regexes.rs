@@ -12,7 +12,7 @@ use regex_automata::{
 };
 use regex_syntax::{
     ParserBuilder,
-    hir::{Hir, Look},
+    hir::{Hir, HirKind, Look},
 };
 
 /// In bytes, once compiled.
@@ -44,6 +44,14 @@ pub fn parse(text: &str, any_case: bool) -> Result<Hir, String> {
     compile(&whole, MOST_OF_ONE).ok_or("it is too large; use smaller counts in `{}`")?;
     let [whole] = whole;
     Ok(whole)
+}
+
+/// Whether any run of plain text in `regex` is `wanted`.
+pub fn has_literal(regex: &Hir, wanted: &impl Fn(&[u8]) -> bool) -> bool {
+    match regex.kind() {
+        HirKind::Literal(text) => wanted(&text.0),
+        other => other.subs().iter().any(|part| has_literal(part, wanted)),
+    }
 }
 
 fn compile(regexes: &[Hir], most: usize) -> Option<NFA> {

@@ -56,7 +56,7 @@ pub struct Flags {
     #[arg(long, env = "WEIR_ADMIN_ADDR", value_name = "HOST:PORT")]
     pub admin_addr: Option<String>,
 
-    /// Allows resets, and shows descriptor values on an admin port that is off loopback
+    /// Allows resets and overrides, and shows descriptor values on an admin port that is off loopback
     #[arg(long, env = "WEIR_ADMIN_TOKEN", value_name = "TOKEN", hide_env_values = true)]
     pub admin_token: Option<String>,
 

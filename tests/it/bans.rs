@@ -87,3 +87,12 @@ fn at_the_bound_a_key_is_spared_with_a_warning_and_its_limit_still_holds() {
     assert_eq!(counts, [50_000.0, 16.0]);
     assert_has(&server.log(), &["a key was not banned: there are 50000 bans already"]);
 }
+
+#[test]
+fn a_ban_that_several_replicas_earn_at_once_is_announced_once() {
+    let redis = Redis::start();
+    let fleet = Weir::fleet(|_| Setup::new(&banning("")).redis(&redis.url()));
+    assert_eq!(passed(&at_once(&fleet, 30, "k=a")), 2);
+    fleet.iter().for_each(|server| server.wait_for("weir_bans", &[], 1.0));
+    assert_eq!(fleet.iter().map(|server| server.metric("weir_bans_total", &[])).sum::<f64>(), 1.0);
+}

@@ -111,7 +111,9 @@ fn an_override_ends_by_itself_and_is_for_the_value_as_it_is_counted() {
     let server = managed(&rules).start();
     let out = tell(&server, "override set --limit 7 d a=[2001:db8::1]:80").ok();
     assert_eq!((out.as_str(), server.left("a=2001:db8::2")), ("set d a=2001:db8::/64: 7\n", 7));
-    tell(&server, "override set --limit 7 --for 100ms d a=2001:db8::/64").ok();
+    assert_has(&tell(&server, "usage d a=2001:db8::3").ok(), &["overridden to 7: 0 used, 7 left"]);
+    let out = tell(&server, "override set --limit 8 --for 100ms d a=2001:db8::/64").ok();
+    assert_has(&out, &["replaced d a=2001:db8::/64: 7\nset "]);
     wait_until("it has ended", || server.left("a=2001:db8::2") == 3);
     assert_eq!(tell(&server, "override list").ok(), "There are no overrides.\n");
 }

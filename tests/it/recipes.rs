@@ -48,6 +48,9 @@ fn the_login_recipe_takes_any_spelling_of_an_account_and_bans_a_network_that_kee
         (0..31).map(|host| ask("remote_address", &format!("2001:db8::{host}"))).collect();
     assert_eq!(passed(&answers), 20);
     assert!(answers[29].reset() <= 60 && answers[30].reset() > 500);
+
+    weir.admitted(30, request("account=bo remote_address=192.0.2.9").in_domain("login"));
+    assert!(ask("remote_address", "192.0.2.9").reset() > 500);
 }
 
 #[test]

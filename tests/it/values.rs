@@ -79,7 +79,7 @@ fn explain_shows_each_value_as_it_was_read() {
         &weir(line).ok(),
         &[
             "read as path=/search,client=2001:db8::7\n",
-            "counted as path=~/(search|export)(/.*)?,client=2001:db8::/64\n",
+            "counted as path=~/+(search|export)(/.*)?,client=2001:db8::/64\n",
             "60 per hour",
         ],
     );

@@ -53,7 +53,20 @@ impl Form {
         String::from_utf8_lossy(&read).into()
     }
 
+    /// Whether `text` is no part of any value that has been read.
+    pub fn never_has(self, text: &[u8]) -> bool {
+        // It may end within an escape.
+        let whole = match text {
+            [start @ .., b'%'] | [start @ .., b'%', _] => start,
+            _ => text,
+        };
+        self == Self::Path && path::with_normal_escapes(whole) != whole
+    }
+
     fn of(field: Field) -> Option<Self> {
+        if field.node.text().is_some() {
+            return field.error("a key's form is a map, such as `{as: path}`");
+        }
         let fields = field.only_fields(&FIELDS)?;
         let address = Self::Address { trusted_hops: 0, prefixes: Prefixes::WHOLE };
         let choices = [("path", Self::Path), ("lowercase", Self::Lowercase), ("address", address)];
@@ -81,12 +94,14 @@ impl Form {
     }
 }
 
-/// Letter by letter, so that a letter's form does not depend on its neighbours.
+/// Letter by letter, so that a letter's form does not depend on its neighbours. Greek has a second
+/// small sigma for the end of a word.
 fn lowercase(value: &[u8]) -> Vec<u8> {
     let value = str::from_utf8(value).map_or(value.trim_ascii(), |text| text.trim().as_bytes());
     let mut lower = Vec::with_capacity(value.len());
     for chunk in value.utf8_chunks() {
-        let text: String = chunk.valid().chars().flat_map(char::to_lowercase).collect();
+        let letters = chunk.valid().chars().flat_map(char::to_lowercase);
+        let text: String = letters.map(|letter| if letter == 'ς' { 'σ' } else { letter }).collect();
         lower.extend_from_slice(text.as_bytes());
         lower.extend_from_slice(chunk.invalid());
     }

@@ -205,13 +205,36 @@ fn a_wrong_form_is_named() {
     for (text, cause) in [
         ("keys: {k: {as: pth}}", "did you mean `path`?"),
         ("keys: {k: {}}", "`as` is missing"),
-        ("keys: {k: path}", "must be a map"),
+        ("keys: {k: path}", "such as `{as: path}`"),
         ("keys: [k]", "`keys` must be a map"),
         ("keys: {k: {as: path, ipv6_prefix: 64}}", "`ipv6_prefix` needs `as: address`"),
         ("keys: {k: {as: path}, k: {as: address}}", "`k` is read in two ways"),
         ("keys: {k: {as: path}}, descriptors: [{key: k, value: '/a?b'}]", "no query or fragment"),
+        ("keys: {k: {as: path}}, descriptors: [{key: k, cidr: '::/0'}]", "it is no address"),
+        ("keys: {k: {as: address}}, descriptors: [{key: k, value: 10.0.0.0/8}]", "mean `cidr`?"),
     ] {
         let (loads, report) = report(format!("{{domain: d, {text}}}"));
         assert!(!loads && report.contains(cause), "{text}: {report}");
     }
+}
+
+#[test]
+fn a_key_that_no_rule_has_and_a_regex_that_no_path_fits_get_a_warning() {
+    let warnings = |key: &str, regex: &str| {
+        let rule = format!("{{key: {key}, regex: '{regex}'}}");
+        report(format!("{{domain: d, keys: {{p: {{as: path}}}}, descriptors: [{rule}]}}")).1
+    };
+    assert!(warnings("q", "/a").contains("no rule of this domain has the key `p`"));
+    for regex in ["/café/.*", "/(a|%7euser)", r"/s\?q=.*", "/a%2fb"] {
+        assert!(warnings("p", regex).contains("can never match"), "{regex}");
+    }
+    for regex in ["/caf%C3%A9/.*", "/a?%[0-9A-F]{2}", "/%2[EF][^?]*"] {
+        assert_eq!(warnings("p", regex), "");
+    }
+}
+
+#[test]
+fn both_small_sigmas_are_one_letter() {
+    let rules = keyed("k: {as: lowercase}");
+    assert_eq!(counter(&rules, "ΟΔΟΣ".as_bytes()), counter(&rules, "οδος".as_bytes()));
 }

@@ -62,6 +62,9 @@ struct Pair {
 #[derive(Serialize, Deserialize)]
 pub struct Overrides {
     pub overrides: Vec<Listed>,
+    /// Those that were in force until the new ones were set.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaced: Vec<Listed>,
 }
 
 fn bad(cause: impl std::fmt::Display) -> Refusal {
@@ -78,7 +81,7 @@ pub(super) async fn overrides(
 ) -> Result<Response, Refusal> {
     admin.check_sight(&headers)?;
     let list = move || admin.app.service.store.board().list(Effect::is_override, local_now());
-    Ok(aside(move || Json(Overrides { overrides: listed(list()) })).await)
+    Ok(aside(move || Json(Overrides { overrides: listed(list()), replaced: Vec::new() })).await)
 }
 
 pub(super) async fn bans(
@@ -105,10 +108,13 @@ pub(super) async fn set(
     let change = read(service, body, &mut charge).await?;
     let wanted = change.overrides(&*service.rules().map_err(failure)?)?;
     let set = move |board: &Board| {
-        board.set_overrides(wanted, local_now()).map_err(|Full| {
+        let replaced =
+            wanted.iter().filter_map(|new| board.in_force(new.id, local_now())).collect();
+        let set = board.set_overrides(wanted, local_now()).map_err(|Full| {
             let cause = format!("there is room for {MOST_OVERRIDES} overrides, and as many that ended within a day\n");
             (StatusCode::INSUFFICIENT_STORAGE, cause)
-        })
+        })?;
+        Ok(Overrides { overrides: listed(set), replaced: listed(replaced) })
     };
     apply(service, "override_set", set).await
 }
@@ -128,7 +134,7 @@ pub(super) async fn remove(
         for record in &found {
             board.remove_override(record.id, local_now());
         }
-        Ok(found)
+        Ok(Overrides { overrides: listed(found), replaced: Vec::new() })
     };
     apply(service, "override_removed", remove).await
 }
@@ -148,7 +154,7 @@ async fn read(service: &Service, body: Body, charge: &mut Charge) -> Result<Chan
 async fn apply(
     service: &Service,
     event: &str,
-    change: impl FnOnce(&Board) -> Result<Vec<Record>, Refusal> + Send + 'static,
+    change: impl FnOnce(&Board) -> Result<Overrides, Refusal> + Send + 'static,
 ) -> Result<Json<Overrides>, Refusal> {
     if !service.store.sync_board().await {
         return Err(redis_is_away());
@@ -156,14 +162,14 @@ async fn apply(
     let (store, herald, event) =
         (service.store.clone(), service.recorder.herald.clone(), event.to_owned());
     let changed = spawn_blocking(move || {
-        let overrides = listed(change(store.board())?);
-        overrides.iter().for_each(|listed| herald.changed(&event, listed));
-        Ok(overrides)
+        let changed = change(store.board())?;
+        changed.overrides.iter().for_each(|listed| herald.changed(&event, listed));
+        Ok(changed)
     });
     let overrides =
         changed.await.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))??;
     match service.store.sync_board().await {
-        true => Ok(Json(Overrides { overrides })),
+        true => Ok(Json(overrides)),
         false => {
             let cause = "Redis did not confirm the change; it holds on this replica, and goes out when Redis is back\n";
             Err((StatusCode::SERVICE_UNAVAILABLE, cause.into()))

@@ -116,7 +116,7 @@ async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
         let decision = plan.conclude(&store.decide(&plan.items, call.now, Duration::MAX).await);
         source = source.max(decision.source);
         let limit = |reading: &Reading| LimitUsage {
-            limit: reading.limit.to_string(),
+            limit: reading.describe(),
             used: reading.before,
             remaining: reading.remaining,
             reset_seconds: reading.reset_seconds(),

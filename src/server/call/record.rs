@@ -168,7 +168,7 @@ impl Recorder {
                 "domain": domain(),
                 "descriptor": rules.show(&descriptor.entries),
                 "rule": rule.map(|rule| rule.name().path()),
-                "limit": reading.limit.to_string(),
+                "limit": reading.describe(),
                 "hits": status.demand.hits,
                 "reset_seconds": reading.reset_seconds(),
                 "source": decision.source.name(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 
 use super::{Service, decided::Decided};
-use crate::store;
+use crate::store::{self, board::Board};
 
 pub fn count(service: &Service, Decided { rules, request, resolved, decision }: Decided) {
     let about =
@@ -14,6 +14,10 @@ pub fn count(service: &Service, Decided { rules, request, resolved, decision }: 
         let (store, herald) = (service.store.clone(), service.recorder.herald.clone());
         let mut counting = Box::pin(async move {
             let outcome = store.decide(&[strike.item()], store::now(), Duration::MAX).await;
+            if strike.is_late(&outcome) {
+                // Time to hear of that ban, so that it is not made and announced twice.
+                tokio::time::sleep(3 * Board::PERIOD).await;
+            }
             if let Some(struck) = store.board().conclude(strike, &outcome, store::local_now()) {
                 herald.struck(struck);
             }

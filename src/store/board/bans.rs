@@ -10,7 +10,7 @@ use crate::{
     algorithm::{Check, Meter, Shape},
     store::{
         key::{self, Digest},
-        request::{Handling, Item, Outcome, Role},
+        request::{Handling, Item, Outcome, Role, Source},
         units::{LocalTime, RedisTime},
     },
 };
@@ -64,6 +64,12 @@ impl Strike {
             role: Role::Advisory,
             handling: Handling { unshared: true, ..Handling::default() },
         }
+    }
+
+    /// Whether an earlier strike, perhaps of another replica, was enough for a ban already.
+    pub fn is_late(&self, outcome: &Outcome) -> bool {
+        outcome.source == Source::Redis
+            && outcome.verdicts.iter().any(|verdict| verdict.used > self.ban.after.into())
     }
 }
 
