@@ -21,6 +21,14 @@ local TAKE = 6
 local END = 0
 local POOL = 2
 
+-- Steps on a roll, as in roll.rs. 3 is an end that is remembered.
+local ROLL_TAKE = 1
+local ROLL_END = 2
+local ROLL_READ = 4
+local ROLL_RESET = 5
+-- A roll outlasts its tickets by so many milliseconds, so that their expiry can be seen.
+local ROLL_AFTERLIFE = 3600000
+
 -- The fields of a cell: one key, read at the run's one instant. It is a list, since a table of
 -- names costs Redis 7% more. Its usage was START, went down to LOW and is now USED.
 local SHAPE = 1

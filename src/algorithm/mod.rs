@@ -10,6 +10,7 @@ mod claim;
 mod fixed_window;
 mod numbering;
 mod plain;
+mod roll;
 pub mod script;
 mod sliding_log;
 mod sliding_window;
@@ -24,6 +25,8 @@ pub use adopted::Adopted;
 pub use claim::{Check, Link, Op, Verdict, Verdicts, pools, settle};
 pub use fixed_window::Edges;
 pub use numbering::Numbering;
+pub use roll::{Action, Found, Spot, Step};
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 pub use write_back::{Amendment, WriteBack};
 
@@ -37,7 +40,7 @@ pub const HORIZON: f64 = 100.0 * 365.0 * 86_400.0 * SECOND;
 pub type State = SmallVec<[f64; 3]>;
 
 /// How usage fades with time.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Meter {
     /// All at once, when the period ends. Up to `carry` unused hits move to the next period.
     Fixed { carry: f64, edges: Option<Arc<Edges>> },
@@ -49,8 +52,8 @@ pub enum Meter {
     Log,
 }
 
-/// All that is needed to read a key's state.
-#[derive(Clone, Debug)]
+/// All that is needed to read a key's state. Tickets carry it from one release to another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Shape {
     pub meter: Meter,
     pub window: f64,
@@ -59,6 +62,7 @@ pub struct Shape {
     /// Whether the key lives in the Redis set aside for per-second limits, if there is one.
     pub per_second: bool,
     /// Set if the key is one of envoyproxy/ratelimit's.
+    #[serde(skip)]
     pub adopted: Option<Arc<Adopted>>,
 }
 

@@ -13,7 +13,7 @@ use std::{ops::Range, sync::LazyLock};
 
 use smallvec::SmallVec;
 
-use super::{Amendment, Check, MOST, Meter, Shape, State, WriteBack, adopted, plain::Plain};
+use super::{Amendment, Check, MOST, Meter, Shape, State, Step, WriteBack, adopted, plain::Plain};
 
 /// In the reply to a run across slots: the key is not this node's, and nothing was charged to it.
 pub const ELSEWHERE: &[u8] = b"elsewhere";
@@ -30,6 +30,7 @@ const LIFE: &str = include_str!("life.lua");
 const CLAIM: &str = include_str!("claim.lua");
 const PLAIN: &str = include_str!("plain.lua");
 const WRITE_BACK: &str = include_str!("write_back.lua");
+const ROLL: &str = include_str!("roll.lua");
 
 /// Redis builds a script's functions anew for every run, so claims of one algorithm get a script
 /// without the others.
@@ -44,10 +45,11 @@ pub enum Script {
     WriteBack,
     Adopted,
     AdoptedWriteBack,
+    Roll,
 }
 
 impl Script {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Plain,
         Self::Fixed,
         Self::Bucket,
@@ -57,6 +59,7 @@ impl Script {
         Self::WriteBack,
         Self::Adopted,
         Self::AdoptedWriteBack,
+        Self::Roll,
     ];
 
     pub fn source(self) -> &'static str {
@@ -76,6 +79,7 @@ impl Script {
             Self::WriteBack => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, WRITE_BACK],
             Self::Adopted => &[ADOPTED, LIFE, CLAIM],
             Self::AdoptedWriteBack => &[ADOPTED, LIFE, WRITE_BACK],
+            Self::Roll => return with_constants(ROLL),
         };
         with_constants(&(PRELUDE.to_owned() + &files.concat()))
     }
@@ -170,6 +174,12 @@ impl Packed {
             self.forms.push(start..start + form.len() as u32);
             self.bytes.extend_from_slice(form);
         }
+    }
+
+    /// Appends a step on the roll `KEYS[place + 1]`. A run that has one has only steps.
+    pub fn push_step(&mut self, step: &Step, place: usize) {
+        self.script = Some(Script::Roll);
+        self.bytes.extend(step.bytes(place));
     }
 
     /// Appends a write-back on the next two keys: a counter, and the time of its last reset. A run

@@ -13,4 +13,4 @@ local function shim(command, ...)
   end
   return real(command, ...)
 end
-local redis = { call = shim, pcall = shim } -- luacheck: no unused
+local redis = { call = shim, pcall = redis.pcall } -- luacheck: no unused

@@ -4,6 +4,7 @@
 #[path = "../../../tests/support/process.rs"]
 mod process;
 mod properties;
+pub mod roll;
 #[allow(dead_code, reason = "shared with the integration tests")]
 #[path = "../../../tests/support/redis.rs"]
 mod server;
