@@ -38,7 +38,7 @@ pub fn split<P: Eq + Hash>(items: &[Item], place: impl Fn(&Item) -> P) -> SmallV
 }
 
 /// Each descriptor's items, and whether any of them refused.
-fn groups(
+pub fn groups(
     items: &[Item],
     verdicts: &[Verdict],
 ) -> impl Iterator<Item = (std::ops::Range<usize>, bool)> {

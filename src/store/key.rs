@@ -82,6 +82,13 @@ impl Names {
         name
     }
 
+    /// The key of a counter's roll of tickets. It has the counter's hash tag.
+    pub fn roll(&self, key: u128) -> SmallVec<[u8; 64]> {
+        let mut name = self.counter(key);
+        name.extend_from_slice(b":roll");
+        name
+    }
+
     /// The name of a key that replicas share for some other purpose.
     pub fn other(&self, purpose: &str) -> String {
         format!("{}{purpose}", self.prefix)

@@ -19,6 +19,8 @@ mod shared;
 #[cfg(test)]
 mod simulation;
 mod table;
+pub mod ticket;
+mod ticketing;
 mod units;
 mod work;
 
@@ -29,9 +31,8 @@ pub use clock::{local_now, now};
 pub use memory::Memory;
 pub use request::{Handling, Item, OnFailure, Outcome, Role, Source};
 pub use shared::{Shared, SharedSettings};
+pub use ticketing::Granted;
 pub use units::{LocalTime, RedisTime};
-
-use crate::algorithm::Verdicts;
 
 #[derive(Clone)]
 pub enum Store {
@@ -44,9 +45,7 @@ impl Store {
     /// the store's own timeout, whichever is less.
     pub async fn decide(&self, items: &[Item], now: f64, budget: Duration) -> Outcome {
         match self {
-            _ if items.is_empty() => {
-                Outcome { verdicts: Verdicts::new(), refused: false, source: Source::None }
-            }
+            _ if items.is_empty() => Outcome::of_nothing(Source::None),
             Self::Memory(memory) => memory.decide(items, now),
             Self::Shared(shared) => shared.decide(items, budget).await,
         }

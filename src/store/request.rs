@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::ticket::Ticketing;
 use crate::algorithm::{Check, Verdicts};
 
 /// What a descriptor's refusal means for its request.
@@ -33,6 +34,18 @@ pub struct Handling {
     pub leased: bool,
     /// Without Redis, a request of only such items counts each hit once, and not for every replica.
     pub unshared: bool,
+    /// Set if an admitted call gets a ticket.
+    pub ticketing: Option<Ticketing>,
+}
+
+impl Handling {
+    /// What to do without Redis, when that has been in trouble for so long.
+    pub fn policy(&self, trouble: Duration) -> OnFailure {
+        match self.deny_after {
+            Some(after) if trouble > after => OnFailure::Deny,
+            _ => self.on_failure,
+        }
+    }
 }
 
 /// One check of a request.
@@ -71,9 +84,17 @@ impl Source {
     }
 }
 
+#[derive(Clone)]
 pub struct Outcome {
     /// One for each item.
     pub verdicts: Verdicts,
     pub refused: bool,
     pub source: Source,
+}
+
+impl Outcome {
+    /// It tells only who answered.
+    pub fn of_nothing(source: Source) -> Self {
+        Self { verdicts: Verdicts::new(), refused: false, source }
+    }
 }

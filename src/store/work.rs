@@ -5,7 +5,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::units::{Hits, LocalTime, RedisTime};
-use crate::algorithm::{Check, Shape, State, Verdicts, WriteBack};
+use crate::algorithm::{Check, Found, Shape, State, Step, Verdicts, WriteBack};
 
 /// Checks that pass or fail together, on keys of one hash tag if Redis is a Cluster.
 pub type Claim = SmallVec<[Check; 1]>;
@@ -13,6 +13,7 @@ pub type Claim = SmallVec<[Check; 1]>;
 pub enum Task {
     Claim(Claim),
     WriteBack(Box<WriteBack>),
+    Step(Step),
 }
 
 impl Task {
@@ -21,6 +22,7 @@ impl Task {
         match self {
             Self::Claim(checks) => (checks[0].key, &checks[0].shape),
             Self::WriteBack(write_back) => (write_back.key, &write_back.shape),
+            Self::Step(step) => (step.spot.key, Step::SHAPE),
         }
     }
 }
@@ -72,12 +74,14 @@ pub struct Checked {
 /// What became of some work, and the keys that Redis showed in running it.
 pub struct Report<R> {
     pub fates: Vec<(R, Fate)>,
+    /// The steps that ran, in place of their fates.
+    pub steps: Vec<(R, Found)>,
     /// In the order in which Redis ran them.
     pub sightings: Vec<Sighting>,
 }
 
 impl<R> Default for Report<R> {
     fn default() -> Self {
-        Self { fates: Vec::new(), sightings: Vec::new() }
+        Self { fates: Vec::new(), steps: Vec::new(), sightings: Vec::new() }
     }
 }

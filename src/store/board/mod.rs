@@ -1,4 +1,4 @@
-//! The board: overrides and bans. Every replica holds all of it, so a call never waits for it.
+//! The board: overrides, bans and secrets. Every replica holds all of it, so a call never waits for it.
 //!
 //! Each is a record under an id, and a later record replaces an earlier one. So records may arrive in
 //! any order, any number of times. Like the replica, the board has no socket, task or clock.
@@ -7,6 +7,7 @@ mod bans;
 mod exchange;
 mod overrides;
 mod record;
+mod secrets;
 
 use std::{
     collections::BTreeSet,
@@ -45,6 +46,7 @@ struct State {
     ends: BTreeSet<(RedisTime, u128)>,
     /// How many of the records are about bans.
     bans: usize,
+    secrets: BTreeSet<(RedisTime, u128)>,
     /// Of the Redis that holds the board.
     clock: Clock,
     /// `None` without Redis.
@@ -147,6 +149,7 @@ impl State {
         self.remove(id);
         self.ends.extend(held.terms.keep.map(|keep| (keep, id)));
         self.bans += usize::from(held.terms.effect.is_about_a_ban());
+        self.secrets.extend((held.terms.effect == Effect::Secret).then_some((held.terms.at, id)));
         self.records.insert(id, held);
     }
 
@@ -155,6 +158,7 @@ impl State {
         if let Some(keep) = terms.keep {
             self.ends.remove(&(keep, id));
         }
+        self.secrets.remove(&(terms.at, id));
         self.bans -= usize::from(terms.effect.is_about_a_ban());
         if let Some(backlog) = &mut self.backlog {
             backlog.unsent.remove(&id);
@@ -164,6 +168,7 @@ impl State {
 
     fn sweep(&mut self, now: LocalTime) {
         let time = self.clock.redis(now);
+        self.forget_spare_secret(time);
         let due = self.ends.iter().take(STRETCH).take_while(|(keep, _)| *keep <= time);
         for id in due.map(|(_, id)| *id).collect::<Vec<_>>() {
             self.remove(id);

@@ -15,6 +15,8 @@ pub enum Effect {
     Ban { number: u32 },
     /// A ban has been lifted, and the earlier ones forgotten.
     Lifted,
+    /// Tickets are sealed with its id.
+    Secret,
     /// From a later release. It is kept and passed on.
     #[serde(other)]
     Unknown,

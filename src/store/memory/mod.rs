@@ -1,23 +1,31 @@
 //! The store of a service that runs without Redis, and of `weir simulate`. It goes by the clock that
 //! it is handed.
 
+mod tickets;
+
+use parking_lot::Mutex;
+
 use super::{
     board::Board,
     ledger::Ledger,
     request::{Item, Outcome, Source},
     table::Table,
+    ticket::{Book, Tally},
     units::LocalTime,
 };
 use crate::algorithm::{Cell, State};
 
 pub struct Memory {
     table: Table<State>,
+    rolls: Mutex<Book<tickets::Roll>>,
+    pub tally: Tally,
     pub board: Board,
 }
 
 impl Memory {
     pub fn new(max_keys: usize) -> Self {
-        Self { table: Table::new(max_keys), board: Board::default() }
+        let (tally, board) = Default::default();
+        Self { table: Table::new(max_keys), rolls: Book::new(max_keys).into(), tally, board }
     }
 
     pub fn decide(&self, items: &[Item], now: f64) -> Outcome {
@@ -60,6 +68,7 @@ impl Memory {
 
     pub(super) fn sweep(&self, now: f64) {
         self.table.sweep(LocalTime::from_micros(now));
+        self.sweep_rolls(now);
     }
 }
 

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     algorithm::{
-        Adopted, Link, Shape, State, Verdicts,
+        Adopted, Found, Link, Shape, State, Step, Verdicts,
         script::{self, Packed, Script},
     },
     store::{
@@ -50,6 +50,7 @@ static SHAS: LazyLock<[String; Script::ALL.len()]> = LazyLock::new(|| {
 pub fn size_of(task: &Task) -> usize {
     match task {
         Task::Claim(checks) => checks.len(),
+        Task::Step(_) => 4,
         Task::WriteBack(task) => {
             let restored = task.restore.as_ref().map_or(0, |(state, _)| state.len());
             2 + task.amendments.len() + restored / 64
@@ -79,6 +80,7 @@ struct Lane {
     group: Option<u128>,
     asking: bool,
     writes_back: bool,
+    steps: bool,
     adopted: bool,
 }
 
@@ -103,10 +105,12 @@ impl Packer {
         for job in jobs {
             let ((key, shape), asking) = (job.work.task.home(), job.asking);
             let writes_back = matches!(job.work.task, Task::WriteBack(_));
+            let steps = matches!(job.work.task, Task::Step(_));
             // A lone claim gains nothing by it.
-            let undeclared = across_slots && count > 1 && !(job.declares || asking || writes_back);
+            let undeclared =
+                across_slots && count > 1 && !(job.declares || asking || writes_back || steps);
             let group = (!undeclared).then(|| scope.group(key, shape));
-            let lane = Lane { group, asking, writes_back, adopted: shape.adopted.is_some() };
+            let lane = Lane { group, asking, writes_back, steps, adopted: shape.adopted.is_some() };
             let index = self.open.entry(lane).or_insert(runs.len());
             // The script reads all its keys at the start, so it takes one write-back for each.
             let repeats = writes_back && self.places.contains_key(&(*index, key));
@@ -167,6 +171,7 @@ impl<R> Run<R> {
                 place_of(task.key, &task.shape);
                 self.packed.push_write_back(task);
             }
+            Task::Step(step) => self.packed.push_step(step, place_of(step.spot.key, Step::SHAPE)),
         }
         self.jobs.push(job);
     }
@@ -185,6 +190,7 @@ impl<R> Run<R> {
             connection.send_words(&["ASKING"]);
         }
         let script = self.packed.script();
+        let is_on_rolls = script == Script::Roll;
         let known = std::mem::replace(&mut loaded[script as usize], true)
             && !self.jobs.iter().any(|job| job.brings_script);
         let (command, script) = match known {
@@ -205,6 +211,7 @@ impl<R> Run<R> {
         for (place, &key) in self.keys.iter().enumerate() {
             match self.adopted.get(place) {
                 Some(adopted) => add(&adopted.name),
+                None if is_on_rolls => add(&names.roll(key)),
                 None => add(&names.counter(key)),
             }
             if self.writes_back() {
@@ -224,11 +231,21 @@ impl<R> Run<R> {
         report: &mut Report<R>,
         handed_back: &mut VecDeque<Job<R>>,
     ) -> Result<Trip, Fault> {
-        let Some((time, values, refusals)) = parts_of(reply, self.key_count()) else {
+        let is_on_rolls = self.packed.script() == Script::Roll;
+        let count = if is_on_rolls { 4 * self.jobs.len() } else { self.key_count() };
+        let Some((time, values, refusals)) = parts_of(reply, count) else {
             self.end(|| Fate::Unknown, report);
             return Err(Fault::lost("the script's reply has an unknown form"));
         };
         let trip = Trip { sent, time, received };
+        if is_on_rolls {
+            let found = |four: &[Frame; 4]| {
+                Found::from(four.each_ref().map(|own| integer(own).unwrap_or(0)))
+            };
+            let receipts = self.jobs.into_iter().map(|job| job.work.receipt);
+            report.steps.extend(receipts.zip(values.as_chunks().0.iter().map(found)));
+            return Ok(trip);
+        }
         let is_elsewhere =
             |place: usize| self.across_slots && bytes_of(&values[place]) == script::ELSEWHERE;
         let mut answers: SmallVec<[Verdicts; 1]> = SmallVec::with_capacity(self.jobs.len());
@@ -250,6 +267,7 @@ impl<R> Run<R> {
                     report.sightings.push(rerun::write_back(task, stored, reset_at, trip));
                     answers.push(Verdicts::new());
                 }
+                Task::Step(_) => {}
             }
         }
         claims.finish(|place| !is_elsewhere(place), &mut report.sightings);

@@ -78,7 +78,9 @@ impl<R> Reporter<R> {
 
     pub fn tell(&self, report: &mut Report<R>) {
         match self.0.upgrade() {
-            Some(owner) if !report.fates.is_empty() => owner.hear(report),
+            Some(owner) if !(report.fates.is_empty() && report.steps.is_empty()) => {
+                owner.hear(report)
+            }
             Some(_) => {}
             None => *report = Report::default(),
         }
@@ -87,6 +89,6 @@ impl<R> Reporter<R> {
     /// Ends jobs that Redis has not run.
     pub fn abandon(&self, jobs: impl IntoIterator<Item = Job<R>>) {
         let fates = jobs.into_iter().map(|job| (job.work.receipt, Fate::NotRun)).collect();
-        self.tell(&mut Report { fates, sightings: Vec::new() });
+        self.tell(&mut Report { fates, ..Report::default() });
     }
 }

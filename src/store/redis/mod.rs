@@ -157,6 +157,10 @@ impl<R: Send + 'static> Redis<R> {
         Scope::EVERY[self.scope.load(Relaxed)].group(key, shape)
     }
 
+    pub fn timeout(&self) -> Duration {
+        self.settings.timeout
+    }
+
     fn found(&self, kind: Kind) {
         self.scope.store(kind.scope(self.settings.batching) as usize, Relaxed);
     }

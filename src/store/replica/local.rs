@@ -16,7 +16,7 @@ use crate::{
     store::{
         all_or_nothing::Indexes,
         ledger::Ledger,
-        request::{Item, OnFailure},
+        request::Item,
         table::Locked,
         units::{Hits, LocalTime, RedisTime, Replicas},
     },
@@ -91,10 +91,7 @@ impl<'a> Local<'a> {
             let outlook = part.shard.outlook();
             for &index in &part.indexes {
                 let Item { check, handling, .. } = &items[index];
-                let policy = match handling.deny_after {
-                    Some(after) if outlook.trouble_for(now) > after => OnFailure::Deny,
-                    _ => handling.on_failure,
-                };
+                let policy = handling.policy(outlook.trouble_for(now));
                 shares.push(Share::new(check, policy, replicas));
                 indexes.push(index);
                 times.push(outlook.clock.redis(now));

@@ -15,6 +15,7 @@ mod remembered;
 mod reset;
 mod settle;
 mod share;
+mod tickets;
 mod write_back;
 
 use std::{
@@ -30,6 +31,7 @@ pub use copy::copy_of;
 pub use fleet::Fleet;
 use known::{Known, Parcel};
 use lease::Leases;
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 pub use write_back::Search;
 
@@ -37,6 +39,7 @@ use super::{
     request::Outcome,
     shard::Shard,
     table::Table,
+    ticket::{Book, Tally},
     units::LocalTime,
     work::{Report, Work},
 };
@@ -92,11 +95,14 @@ enum Purpose<C> {
     Take(Box<Check>),
     Reset(C),
     ReadOwn(Box<copy::Created>),
+    Ticket(Box<tickets::Errand<C>>),
 }
 
 pub struct Replica {
     table: Table<Known>,
     leases: Leases,
+    rolls: Mutex<Book<tickets::Notes>>,
+    pub tally: Tally,
     pub fleet: Fleet,
     parcels: AtomicU64,
 }
@@ -108,8 +114,9 @@ impl Replica {
     pub const PAUSE: Duration = Duration::from_millis(5);
 
     pub fn new(max_keys: usize, fleet: Fleet) -> Self {
-        let (leases, parcels) = Default::default();
-        Self { table: Table::new(max_keys), leases, fleet, parcels }
+        let (leases, tally, parcels) = Default::default();
+        let rolls = Book::new(max_keys).into();
+        Self { table: Table::new(max_keys), leases, rolls, tally, fleet, parcels }
     }
 
     pub fn keys(&self) -> usize {
@@ -134,6 +141,12 @@ impl Replica {
                 Purpose::Take(take) => self.end_take(&take, &fate, turn),
                 Purpose::Reset(caller) => turn.answers.push((caller, reset::outcome(&fate))),
                 Purpose::ReadOwn(created) => self.add_own_count(&created, &fate, turn),
+                Purpose::Ticket(errand) => self.end_errand(*errand, Err(&fate), turn),
+            }
+        }
+        for (Receipt(purpose), found) in report.steps.drain(..) {
+            if let Purpose::Ticket(errand) = purpose {
+                self.end_errand(*errand, Ok(found), turn);
             }
         }
         for sighting in report.sightings.drain(..) {
@@ -157,6 +170,8 @@ impl Replica {
         if let Purpose::Part { call, part } = &receipt.0 {
             self.stop_waiting(call, *part, turn);
             self.write_back_touched(turn);
+        } else if let Purpose::Ticket(errand) = &receipt.0 {
+            self.errand_is_overdue(errand, turn);
         }
     }
 

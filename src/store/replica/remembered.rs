@@ -38,7 +38,10 @@ impl Replica {
     /// although they are refused become debts.
     pub(super) fn recall<L: Layout, C>(&self, items: &[Item], turn: &Turn<L, C>) -> Recall {
         let now = turn.now;
-        let exact = |item: &Item| item.role == Role::Enforce && !item.handling.leased;
+        // Leases and reservations give hits back all the time.
+        let exact = |Item { role, handling, .. }: &Item| {
+            *role == Role::Enforce && !handling.leased && handling.ticketing.is_none()
+        };
         let mut locked = self.table.lock(items);
         let (mut untold, mut refusing, mut certain) = (Untold::default(), false, true);
         for item in items {

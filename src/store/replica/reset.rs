@@ -2,7 +2,7 @@
 
 use super::{Layout, Purpose, Receipt, Replica, Turn};
 use crate::{
-    algorithm::{Check, Verdicts, WriteBack},
+    algorithm::{Check, WriteBack},
     store::{
         request::{Outcome, Source},
         work::{Fate, Task, Work},
@@ -24,5 +24,5 @@ impl Replica {
 
 pub fn outcome(fate: &Fate) -> Outcome {
     let source = if let Fate::Ran(_) = fate { Source::Redis } else { Source::Fallback };
-    Outcome { verdicts: Verdicts::new(), refused: false, source }
+    Outcome::of_nothing(source)
 }

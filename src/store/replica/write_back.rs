@@ -93,7 +93,7 @@ impl Replica {
 
     /// Whether Redis has been told everything, and no lease holds or awaits tokens.
     pub fn is_settled(&self) -> bool {
-        self.unsettled_keys() == 0 && self.leases.is_empty()
+        self.unsettled_keys() == 0 && self.leases.is_empty() && self.rolls.lock().tickets() == 0
     }
 
     /// Returns false if the debt must wait for room.

@@ -2,6 +2,7 @@
 //! carry its work, and gives the replica the time.
 
 mod board;
+mod tickets;
 mod upkeep;
 
 use std::{
@@ -108,19 +109,31 @@ impl Shared {
     }
 
     pub(super) async fn decide(&self, items: &[Item], budget: Duration) -> Outcome {
+        let decide = |caller: &mut dyn FnMut() -> Caller, turn: &mut Turn| {
+            self.replica.decide(items, budget, caller, turn)
+        };
+        self.outcome_of(items.len(), decide).await
+    }
+
+    /// Has the replica `decide` so many checks. It asks for a caller if it cannot answer at once.
+    async fn outcome_of(
+        &self,
+        checks: usize,
+        decide: impl FnOnce(&mut dyn FnMut() -> Caller, &mut Turn) -> Option<Outcome>,
+    ) -> Outcome {
         let mut answer = None;
-        let caller = || {
+        let mut caller = || {
             let (caller, receiver) = oneshot::channel();
             answer = Some(receiver);
             caller
         };
-        let mut outcome = self.step(|turn| self.replica.decide(items, budget, caller, turn));
+        let mut outcome = self.step(|turn| decide(&mut caller, turn));
         if let Some(answer) = answer {
             outcome = answer.await.ok();
         }
         // Work is dropped unanswered only when the runtime itself is ending.
         outcome.unwrap_or_else(|| Outcome {
-            verdicts: Verdicts::from_elem(Verdict::default(), items.len()),
+            verdicts: Verdicts::from_elem(Verdict::default(), checks),
             refused: false,
             source: Source::Fallback,
         })

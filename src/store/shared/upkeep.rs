@@ -44,6 +44,7 @@ impl Shared {
                     redis.review();
                 }
                 shared.step(|turn| shared.replica.return_leases(false, turn));
+                shared.step(|turn| shared.replica.tend_rolls(turn));
             }
         });
         let weak = Arc::downgrade(self);
@@ -72,6 +73,7 @@ impl Shared {
     async fn hand_over(&self) {
         while self.reaches_redis() && !self.replica.is_settled() {
             self.step(|turn| self.replica.return_leases(true, turn));
+            self.step(|turn| self.replica.tend_rolls(turn));
             self.pay_debts(true).await;
             sleep(Replica::PAUSE).await;
         }

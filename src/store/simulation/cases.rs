@@ -10,6 +10,7 @@ use super::{
     world,
 };
 use crate::{
+    limiter::Policy,
     rules::tests::{request, rules},
     store::{Source, shard::Health},
 };
@@ -23,13 +24,17 @@ pub fn at(seconds: f64) -> Duration {
     START + Duration::from_secs_f64(seconds)
 }
 
+/// `limits` are the items of a `rate_limits`.
+pub fn policy_of(limits: &str) -> Policy {
+    let rules =
+        rules(&format!("{{domain: d, descriptors: [{{key: k, rate_limits: [{limits}]}}]}}"));
+    rules.resolve(&request("k=v")).demands[0].policy.clone().into_owned()
+}
+
 impl Case {
     /// `limit` is the fields of a `rate_limit`, which each of so many keys gets.
     pub fn new(replicas: usize, keys: usize, limit: &str) -> Self {
-        let rules =
-            rules(&format!("{{domain: d, descriptors: [{{key: k, rate_limit: {{{limit}}}}}]}}"));
-        let request = request("k=v");
-        let policy = rules.resolve(&request).demands[0].policy.clone().into_owned();
+        let policy = policy_of(&format!("{{{limit}}}"));
         let (clients, events) = Default::default();
         Self(Scenario {
             seed: 1,
@@ -39,6 +44,7 @@ impl Case {
             clients,
             events,
             has_board: false,
+            habits: None,
         })
     }
 

@@ -36,6 +36,7 @@ pub fn scenario(seed: u64) -> Scenario {
         clients: Vec::new(),
         events: Vec::new(),
         has_board: false,
+        habits: None,
     };
     let length = Duration::from_millis(random.u64(2000..12_000));
     let turn = START + length.mul_f64(0.2 + 0.6 * random.f64());
@@ -74,7 +75,7 @@ impl Generator {
             Algorithm::TokenBucket | Algorithm::Gcra | Algorithm::LeakyBucket => {
                 limit.burst = (rate * self.pick(&[0.25, 1.0, 1.0])).ceil();
             }
-            Algorithm::FixedWindow | Algorithm::SlidingLog => {}
+            Algorithm::FixedWindow | Algorithm::InFlight | Algorithm::SlidingLog => {}
         }
         limit.handling.on_failure = match self.random.u8(..8) {
             0 => OnFailure::Deny,

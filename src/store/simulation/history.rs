@@ -31,6 +31,7 @@ pub struct History {
     /// Each key's usage in Redis at the end.
     pub held: BTreeMap<u128, f64>,
     pub board: super::board::Seen,
+    pub tickets: super::tickets::Seen,
 }
 
 pub struct Call {
@@ -87,6 +88,7 @@ impl History {
         let mut lines: Vec<_> = events.map(|(at, event)| (*at, format!("* {event}"))).collect();
         lines.push((scenario.end(), "* every fault is mended".into()));
         lines.extend(self.calls.iter().map(|call| (call.at, call.describe())));
+        lines.extend(self.tickets.visits.iter().map(|visit| (visit.at, visit.describe())));
         lines.extend(self.resets.iter().map(|(at, _)| (*at, "Redis runs a reset".into())));
         for Loss { at, under, over, .. } in &self.losses {
             lines.push((*at, format!("work is lost: Redis may be {under} under or {over} over")));

@@ -28,6 +28,8 @@ pub struct Scenario {
     pub events: Vec<(Duration, Event)>,
     /// With bans and overrides, a history is held to their promises in place of those of counting.
     pub has_board: bool,
+    /// The same for tickets.
+    pub habits: Option<super::tickets::Habits>,
 }
 
 /// Makes the same call again and again.

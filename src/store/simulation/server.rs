@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::board::stored::Stored;
 use crate::{
-    algorithm::{Cell, Check, Numbering, State, Verdicts},
+    algorithm::{Cell, Check, Found, Numbering, State, Verdicts, tests::roll::Roll},
     store::{
         replica::Fleet,
         rerun::{self, Rerun},
@@ -31,6 +31,7 @@ struct Data {
     replicas: BTreeMap<usize, RedisTime>,
     marks: BTreeMap<usize, u64>,
     board: Stored,
+    rolls: BTreeMap<u128, Roll>,
 }
 
 #[derive(Default)]
@@ -69,6 +70,19 @@ impl Server {
 
     pub fn usage(&self, check: &Check, time: RedisTime) -> f64 {
         Cell::open(&self.stored(check.key), &check.shape, time.micros()).used
+    }
+
+    pub fn open_tickets(&self, key: u128, time: RedisTime) -> u32 {
+        self.data.rolls.get(&key).map_or(0, |roll| roll.open(time.micros()))
+    }
+
+    /// Runs the steps of a batch. Gives `None` for each other task.
+    pub fn run_steps(&mut self, tasks: &[&Task], time: RedisTime) -> Vec<Option<Found>> {
+        let run = |task: &&Task| {
+            let Task::Step(step) = task else { return None };
+            Some(self.data.rolls.entry(step.spot.key).or_default().run(step, time.micros()))
+        };
+        tasks.iter().map(run).collect()
     }
 
     fn stored(&self, key: u128) -> State {

@@ -30,6 +30,12 @@ pub enum Caller {
     /// By its number in the history.
     Call(usize),
     Strike(Box<Strike>),
+    /// One of the slots of a call for a ticket, and then its counters.
+    Slot {
+        visit: usize,
+        index: usize,
+    },
+    Visit(usize),
     /// Nobody waits for it.
     Reset,
 }
@@ -77,6 +83,7 @@ pub struct Process {
 pub enum Happening {
     Event(Event),
     Call { client: usize, number: u32 },
+    Return { visit: usize },
     Round { replica: usize },
     Beat { replica: usize },
     Link(LinkId, Signal),
@@ -84,7 +91,7 @@ pub enum Happening {
 }
 
 pub struct World<'a> {
-    scenario: &'a Scenario,
+    pub scenario: &'a Scenario,
     policies: Vec<Policy>,
     /// With a board: each client's demands, and the plan of each call that is out.
     demands: &'a [Vec<Demand<'a>>],
@@ -204,6 +211,8 @@ impl World<'_> {
             match caller {
                 Caller::Call(number) => self.answer(number, outcome),
                 Caller::Strike(strike) => self.struck(replica, *strike, &outcome),
+                Caller::Slot { visit, index } => self.took_slot(visit, index, outcome),
+                Caller::Visit(number) => self.end_visit(number, &outcome),
                 Caller::Reset => {}
             }
         }
@@ -221,6 +230,7 @@ impl World<'_> {
         match happening {
             Happening::Event(event) => self.apply(event),
             Happening::Call { client, number } => self.next_call(client, number),
+            Happening::Return { visit } => self.return_ticket(visit),
             Happening::Round { replica } => self.round(replica),
             Happening::Beat { replica } if self.is_running(replica) => {
                 self.plan(Fleet::BEAT, Happening::Beat { replica });
@@ -242,7 +252,7 @@ impl World<'_> {
         self.processes.get(replica).is_some_and(|process| process.life == Life::Running)
     }
 
-    fn running(&self) -> Vec<usize> {
+    pub fn running(&self) -> Vec<usize> {
         (0..self.processes.len()).filter(|&replica| self.is_running(replica)).collect()
     }
 
@@ -343,6 +353,9 @@ impl World<'_> {
         let running = self.running();
         let in_turn = || running.get(number as usize % running.len().max(1)).copied();
         if let Some(replica) = client.through.or_else(in_turn).filter(|&r| self.is_running(r)) {
+            if let Some(habits) = self.scenario.habits {
+                return self.start_visit(replica, client, habits);
+            }
             let items = match self.scenario.has_board {
                 true => self.plan_call(replica, &self.demands[index], within(client.budget)),
                 false => {
@@ -391,6 +404,7 @@ impl World<'_> {
         let leaving = life != Life::Running;
         self.step(replica, |core, turn| {
             core.return_leases(leaving, turn);
+            core.tend_rolls(turn);
             let mut cursor = Cursor::default();
             while core.pay_debts(&mut cursor, leaving, turn) == Search::Unfinished {}
         });
@@ -439,6 +453,8 @@ impl World<'_> {
             for Item { check, .. } in items(&self.policies, &[descriptor], 0, false, TIMEOUT) {
                 let usage = self.servers[shard].usage(&check, self.redis_time(shard));
                 self.history.held.insert(check.key, usage);
+                let open = self.servers[shard].open_tickets(check.key, self.redis_time(shard));
+                self.history.tickets.open.insert(check.key, open);
             }
         }
         self.note_boards(self.running());

@@ -12,7 +12,7 @@ use super::{
     world::{Caller, Happening, Life, World},
 };
 use crate::{
-    algorithm::Verdicts,
+    algorithm::{Found, Verdicts},
     store::{
         board::Page,
         redis::Pace,
@@ -67,9 +67,16 @@ enum Connection {
 enum Whereabouts {
     Travelling,
     /// On the way back, with Redis's time and what it did.
-    Ran(RedisTime, Vec<Verdicts>, Vec<Sighting>),
+    Ran(RedisTime, Done),
     /// On the way back, with an error.
     Refused,
+}
+
+/// What Redis did with a batch. The first two have one item for each task.
+struct Done {
+    verdicts: Vec<Verdicts>,
+    found: Vec<Option<Found>>,
+    sightings: Vec<Sighting>,
 }
 
 struct Batch {
@@ -313,7 +320,7 @@ impl World<'_> {
     fn hear(&mut self, replica: usize, receipts: Vec<Receipt<Caller>>, fate: fn() -> Fate) {
         if !receipts.is_empty() {
             let fates = receipts.into_iter().map(|receipt| (receipt, fate())).collect();
-            let mut report = Report { fates, sightings: Vec::new() };
+            let mut report = Report { fates, ..Report::default() };
             self.step(replica, |core, turn| core.hear(&mut report, turn));
         }
     }

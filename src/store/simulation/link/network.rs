@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Batch, Connection, LinkId, Question, Signal, Whereabouts};
+use super::{Batch, Connection, Done, LinkId, Question, Signal, Whereabouts};
 use crate::{
-    algorithm::{Op, Verdicts},
+    algorithm::Op,
     store::{
         replica::Receipt,
         shard::Trip,
@@ -15,7 +15,7 @@ use crate::{
             world::{Caller, Happening, World},
         },
         units::LocalTime,
-        work::{Fate, Report, Sighting, Task},
+        work::{Fate, Report, Task},
     },
 };
 
@@ -96,8 +96,7 @@ impl World<'_> {
             batch.whereabouts = Whereabouts::Refused;
         } else {
             let tasks: Vec<&Task> = batch.work.iter().map(|work| &work.task).collect();
-            let (verdicts, sightings) = self.run_in_redis(id, &tasks, batch.sent);
-            batch.whereabouts = Whereabouts::Ran(time, verdicts, sightings);
+            batch.whereabouts = Whereabouts::Ran(time, self.run_in_redis(id, &tasks, batch.sent));
             let server = &mut self.servers[id.shard];
             for question in &batch.questions {
                 match question {
@@ -117,12 +116,7 @@ impl World<'_> {
         self.link(id).out.insert(index, batch);
     }
 
-    fn run_in_redis(
-        &mut self,
-        id: LinkId,
-        tasks: &[&Task],
-        sent: LocalTime,
-    ) -> (Vec<Verdicts>, Vec<Sighting>) {
+    fn run_in_redis(&mut self, id: LinkId, tasks: &[&Task], sent: LocalTime) -> Done {
         for task in tasks {
             let Task::WriteBack(task) = task else { continue };
             if task.reset {
@@ -132,7 +126,8 @@ impl World<'_> {
             *self.history.given_back.entry(task.key).or_default() += back;
         }
         let trip = Trip { sent, time: self.redis_time(id.shard), received: sent };
-        self.servers[id.shard].run(tasks, trip)
+        let (verdicts, sightings) = self.servers[id.shard].run(tasks, trip);
+        Done { verdicts, found: self.servers[id.shard].run_steps(tasks, trip.time), sightings }
     }
 
     fn returns(&mut self, id: LinkId) {
@@ -142,7 +137,7 @@ impl World<'_> {
         }
         let mut batch = link.out.pop_front().unwrap();
         let whereabouts = std::mem::replace(&mut batch.whereabouts, Whereabouts::Refused);
-        let Whereabouts::Ran(time, verdicts, sightings) = whereabouts else {
+        let Whereabouts::Ran(time, Done { verdicts, found, sightings }) = whereabouts else {
             link.out.push_front(batch);
             return self.fail(id, || Fate::NotRun);
         };
@@ -159,9 +154,16 @@ impl World<'_> {
         }
         if !batch.work.is_empty() {
             self.shard(id).told_time(Trip { sent, time, received });
-            let receipts = batch.work.into_iter().map(|work| work.receipt);
-            let fates = receipts.zip(verdicts.into_iter().map(Fate::Ran)).collect();
-            self.step(id.replica, |core, turn| core.hear(&mut Report { fates, sightings }, turn));
+            let mut report = Report { sightings, ..Report::default() };
+            for (work, (verdicts, found)) in
+                batch.work.into_iter().zip(verdicts.into_iter().zip(found))
+            {
+                match found {
+                    Some(found) => report.steps.push((work.receipt, found)),
+                    None => report.fates.push((work.receipt, Fate::Ran(verdicts))),
+                }
+            }
+            self.step(id.replica, |core, turn| core.hear(&mut report, turn));
         }
         if let Some(page) = batch.page {
             self.hear_page(id.replica, page, Trip { sent, time, received });
@@ -189,6 +191,7 @@ impl World<'_> {
                         self.history.losses.push(Loss { at, key: check.key, under, over });
                     }
                 }
+                Task::Step(_) => self.history.tickets.lost_steps = true,
                 Task::WriteBack(_) if ran => {}
                 Task::WriteBack(task) => {
                     let hits = || task.amendments.iter().map(|change| change.hits);

@@ -30,6 +30,8 @@ pub fn ensure(
 pub fn check(scenario: &Scenario, history: &History) -> Result<(), Breach> {
     if scenario.has_board {
         return super::board::promises::check(scenario, history);
+    } else if scenario.habits.is_some() {
+        return super::tickets::promises::check(scenario, history);
     }
     answers::come_by_their_deadlines(history)?;
     for account in Account::all(scenario, history) {
