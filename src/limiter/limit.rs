@@ -23,6 +23,8 @@ pub enum Algorithm {
     SlidingLog,
     Gcra,
     LeakyBucket,
+    /// Slots, which no `algorithm` field names.
+    InFlight,
 }
 
 impl Algorithm {
@@ -37,7 +39,7 @@ impl Algorithm {
     ];
 
     pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize].0
+        Self::NAMES.get(self as usize).map_or("in_flight", |(name, _)| name)
     }
 }
 
@@ -183,6 +185,24 @@ impl Limit {
         }
     }
 
+    pub fn of_slots(count: f64) -> Self {
+        Self {
+            algorithm: Algorithm::InFlight,
+            charge: Op::Admitted,
+            ..Self::new(count, Unit::Minute)
+        }
+    }
+
+    /// Whether it is of slots. Then its unit means nothing.
+    pub fn is_in_flight(&self) -> bool {
+        self.algorithm == Algorithm::InFlight
+    }
+
+    /// What a call of so many hits asks of it.
+    pub fn cost_of(&self, hits: u64) -> u64 {
+        if self.is_in_flight() { 1 } else { hits.saturating_mul(self.cost) }
+    }
+
     pub fn window_seconds(&self) -> u64 {
         self.unit.seconds() * u64::from(self.multiplier)
     }
@@ -192,6 +212,7 @@ impl Limit {
         let months_in_utc =
             |calendar: &Arc<Calendar>| self.unit == Unit::Month && calendar.zone() == "UTC";
         self.algorithm == Algorithm::FixedWindow
+            && self.handling.ticketing.is_none()
             && self.multiplier == 1
             && self.carryover == 0.0
             && self.calendar.as_ref().is_none_or(months_in_utc)
@@ -232,13 +253,17 @@ impl Limit {
 
     /// What an operator calls it: its name, or else its period.
     pub fn label(&self) -> String {
-        if self.name.is_empty() { self.period() } else { self.name.clone() }
+        match self.name.as_str() {
+            "" if self.is_in_flight() => self.algorithm.name().into(),
+            "" => self.period(),
+            name => name.into(),
+        }
     }
 
     pub(super) fn check(&self, demand: &Demand, size: Size, call: Call) -> Check {
         let mut window = self.window_seconds() as f64 * SECOND;
         let per_second = window == SECOND;
-        let amount = (demand.hits.saturating_mul(self.cost) as f64).min(MOST);
+        let mut amount = (demand.hits.saturating_mul(self.cost) as f64).min(MOST);
         let (mut need, mut capacity, mut patience) = (amount.max(1.0), size.burst, None);
         let meter = match self.algorithm {
             Algorithm::FixedWindow => {
@@ -259,6 +284,11 @@ impl Limit {
             }
             Algorithm::SlidingWindow => Meter::Sliding { slices: self.sub_windows },
             Algorithm::SlidingLog => Meter::Log,
+            // Slots are on a roll. Taken for a counter, as by `weir simulate`, this one stays empty.
+            Algorithm::InFlight => {
+                (need, amount) = (1.0, 0.0);
+                Meter::Log
+            }
         };
         Check {
             key: key::combine(demand.identity, self.id),
@@ -273,8 +303,17 @@ impl Limit {
         }
     }
 
+    /// "10 per minute", or "10 at once".
+    pub fn sized(&self, rate: impl fmt::Display) -> String {
+        if self.is_in_flight() {
+            format!("{rate} at once")
+        } else {
+            format!("{rate} per {}", self.period())
+        }
+    }
+
     /// "minute", or "15 minutes".
-    pub fn period(&self) -> String {
+    fn period(&self) -> String {
         match self.multiplier {
             1 => self.unit.name().into(),
             count => format!("{count} {}s", self.unit.name()),
@@ -284,9 +323,16 @@ impl Limit {
 
 impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} per {}, {}", self.rate, self.period(), self.algorithm.name())?;
+        f.write_str(&self.sized(self.rate))?;
+        if !self.is_in_flight() {
+            write!(f, ", {}", self.algorithm.name())?;
+        }
         if self.burst != self.rate {
             write!(f, ", burst {}", self.burst)?;
+        }
+        if let Some(ticketing) = self.handling.ticketing {
+            let verb = if self.is_in_flight() { "held" } else { "reserved" };
+            write!(f, ", {verb} for up to {}", humantime::format_duration(ticketing.life()))?;
         }
         if let Some(ban) = &self.ban {
             let first = humantime::format_duration(ban.first);

@@ -69,6 +69,7 @@ pub struct Plan<'a> {
     limits: SmallVec<[(&'a Limit, limit::Size, Standing); 1]>,
     /// The descriptors that an override has left no limit.
     exempt: Vec<usize>,
+    pub gives_tickets: bool,
 }
 
 impl<'a> Plan<'a> {
@@ -86,8 +87,13 @@ impl<'a> Plan<'a> {
 
     /// The limits under a board's overrides and bans.
     pub fn under(demands: &'a [Demand<'a>], call: Call, board: Option<&View>) -> Self {
-        let mut plan =
-            Self { demands, items: SmallVec::new(), limits: SmallVec::new(), exempt: Vec::new() };
+        let mut plan = Self {
+            demands,
+            items: SmallVec::new(),
+            limits: SmallVec::new(),
+            exempt: Vec::new(),
+            gives_tickets: false,
+        };
         let mut replaced = Numbering::default();
         for name in demands.iter().flat_map(|demand| &demand.policy.replaces) {
             replaced.number(name);
@@ -95,7 +101,8 @@ impl<'a> Plan<'a> {
         let mut a_quota_passes = false;
         for (group, demand) in demands.iter().enumerate() {
             let (policy, start) = (&*demand.policy, plan.items.len());
-            let quota = call.all_quotas || policy.quota;
+            let quota =
+                (call.all_quotas || policy.quota) && !policy.limits.iter().any(Limit::is_in_flight);
             let role = match quota {
                 _ if policy.shadow || demand.refund => Role::Advisory,
                 true => Role::Quota,
@@ -123,6 +130,7 @@ impl<'a> Plan<'a> {
                     (item.check.link, item.check.shape.per_second) = (Link::Pool, false);
                 }
                 standing.apply(&mut item);
+                plan.gives_tickets |= item.handling.ticketing.is_some();
                 plan.items.push(item);
                 plan.limits.push((limit, size, standing));
             }

@@ -8,22 +8,24 @@ use super::{
     Controller, Options, ban,
     fields::{Field, Fields, Reader},
     problem::{closest, hint},
+    tickets,
     yaml::Node,
 };
 use crate::{
     algorithm::Op,
     limiter::{Algorithm, Calendar, Limit, Policy, Unit},
-    store::OnFailure,
+    store::{OnFailure, ticket::Kind},
 };
 
 pub const MOST_LIMITS: usize = 16;
 const MOST_COUNT: u64 = u32::MAX as u64;
 
-/// The first three belong to one limit. The rest can be defaults.
-pub const FIELDS: [&str; 21] = [
+/// The first four belong to one limit. The rest can be defaults.
+pub const FIELDS: [&str; 24] = [
     "name",
     "replaces",
     "unlimited",
+    "in_flight",
     "unit",
     "requests_per_unit",
     "algorithm",
@@ -42,8 +44,10 @@ pub const FIELDS: [&str; 21] = [
     "overage",
     "adaptive",
     "ban",
+    "reserve",
+    "release_after",
 ];
-pub const DEFAULT_FIELDS: &[&str] = FIELDS.split_at(3).1;
+pub const DEFAULT_FIELDS: &[&str] = FIELDS.split_at(4).1;
 
 /// What a descriptor takes from those above it.
 #[derive(Clone)]
@@ -152,8 +156,11 @@ impl<'a> Scope<'a> {
             policy.unlimited = true;
             // What is no unit at all is let through, as xDS servers send `UNKNOWN`.
             let real = |text: &str| closest(text, Unit::NAMES.map(|(name, _)| name)).is_some();
-            return match own.get("unit").filter(|unit| unit.node.text().is_some_and(real)) {
-                Some(unit) => unit.error("an `unlimited` limit takes no `unit`"),
+            let unit = own.get("unit").filter(|unit| unit.node.text().is_some_and(real));
+            return match unit.or(own.get("in_flight")) {
+                Some(field) => {
+                    field.error(format!("an `unlimited` limit takes no `{}`", field.name))
+                }
                 None if count > 1 => {
                     self.reader.error(node, "`unlimited` cannot stand beside other limits")
                 }
@@ -161,7 +168,10 @@ impl<'a> Scope<'a> {
             };
         }
 
-        let mut limit = self.limit(node, &own, policy.additive)?;
+        let mut limit = match own.get("in_flight") {
+            Some(count) => self.slots(count, &own, policy)?,
+            None => self.limit(node, &own, policy.additive)?,
+        };
         limit.name = name.into();
         if let Some(first) = policy.limits.first().filter(|_| policy.additive) {
             if first.cost != limit.cost {
@@ -173,6 +183,25 @@ impl<'a> Scope<'a> {
         limit.identify(&policy.limits);
         policy.limits.push(limit);
         Some(())
+    }
+
+    fn slots(&self, count: Field, own: &Fields<'a>, policy: &Policy) -> Option<Limit> {
+        if policy.additive || policy.quota {
+            let other = if policy.additive { "`combine: additive`" } else { "`quota_mode`" };
+            return count.error(format!("`in_flight` does not fit {other}"));
+        }
+        let (all, mut limit) =
+            (own.over(&self.defaults), Limit::of_slots(count.whole(0..=MOST_COUNT)? as f64));
+        for field in all.iter() {
+            if tickets::OF_SLOTS.contains(&field.name) {
+                self.apply(field, &mut limit);
+            } else if own.get(field.name).is_some() {
+                field.reject(format!("`{}` does not fit `in_flight`; give that limit an entry of its own in `rate_limits`", field.name));
+            }
+        }
+        limit.scale(self.scale);
+        limit.handling.ticketing = Some(tickets::ticketing(Kind::Slot, &limit, &all)?);
+        Some(limit)
     }
 
     fn limit(&self, node: &Node, own: &Fields<'a>, additive: bool) -> Option<Limit> {
@@ -221,6 +250,7 @@ impl<'a> Scope<'a> {
             misfit("consistency", format!("`consistency: leased` does not fit {what}"));
             limit.handling.leased = false;
         }
+        tickets::reserve(&mut limit, own, &all, additive);
         if algorithm == Algorithm::FixedWindow {
             let by_default = self.options.calendar_months && limit.unit == Unit::Month;
             if all.get("calendar").map_or(by_default, |field| field.flag() == Some(true)) {
@@ -248,7 +278,8 @@ impl<'a> Scope<'a> {
         match field.name {
             "algorithm" => _ = field.choice(&Algorithm::NAMES)?,
             "unit" => _ = field.choice(&Unit::NAMES)?,
-            "calendar" => _ = field.flag()?,
+            "calendar" | "reserve" => _ = field.flag()?,
+            "release_after" => _ = tickets::life(field)?,
             "timezone" => _ = time_zone(field)?,
             "requests_per_unit" => limit.rate = field.whole(0..=MOST_COUNT)? as f64,
             "unit_multiplier" => limit.multiplier = field.whole(1..=limit.unit.most())? as u32,

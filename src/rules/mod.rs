@@ -20,6 +20,7 @@ mod response;
 #[cfg(test)]
 pub mod tests;
 mod text;
+mod tickets;
 mod tree;
 mod values;
 mod yaml;
@@ -54,6 +55,21 @@ pub struct Descriptor {
     pub limit: Option<OwnLimit>,
     pub hits: Option<u64>,
     pub refund: bool,
+}
+
+impl Descriptor {
+    /// The keys under which a ticket comes back.
+    pub const RELEASE: &[u8] = b"weir_release";
+    pub const SETTLE: &[u8] = b"weir_settle";
+
+    /// The entry that brings a ticket back. Such a descriptor matches no rule.
+    pub fn ticket(&self) -> Option<&Entry> {
+        self.entries.iter().find(|entry| brings_a_ticket(&entry.key))
+    }
+}
+
+fn brings_a_ticket(key: &[u8]) -> bool {
+    key == Descriptor::RELEASE || key == Descriptor::SETTLE
 }
 
 /// Raw bytes: a value is whatever an end user put in a header.
@@ -230,7 +246,7 @@ impl Rules {
     }
 
     pub fn is_sensitive(&self, key: &[u8]) -> bool {
-        self.sensitive.contains(key)
+        self.sensitive.contains(key) || brings_a_ticket(key)
     }
 
     /// The value of `key`, fit for a log, a label or a page.

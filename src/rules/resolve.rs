@@ -29,6 +29,7 @@ pub struct Resolved<'r> {
     /// These two have one item for each descriptor.
     pub demands: SmallVec<[Demand<'r>; 1]>,
     pub rules: SmallVec<[Option<&'r Rule>; 4]>,
+    pub brings_tickets: bool,
 }
 
 impl Resolved<'_> {
@@ -96,8 +97,12 @@ impl Rules {
     pub fn resolve(&self, request: &Request) -> Resolved<'_> {
         let domain = self.domain(&request.domain);
         let as_read = domain.and_then(|domain| domain.keys.read(request));
-        let (mut demands, mut rules) = (SmallVec::new(), SmallVec::new());
+        let (mut demands, mut rules, mut brings_tickets) =
+            (SmallVec::new(), SmallVec::new(), false);
         for descriptor in &as_read.as_deref().unwrap_or(request).descriptors {
+            let is_ticket = descriptor.ticket().is_some();
+            brings_tickets |= is_ticket;
+            let domain = domain.filter(|_| !is_ticket);
             let (rule, identity) = domain.map_or((None, 0), |domain| domain.find(descriptor));
             let policy = match (descriptor.limit, rule) {
                 (Some(own), _) if domain.is_some() => Cow::Owned(self.with_own_limit(own, rule)),
@@ -111,7 +116,7 @@ impl Rules {
             demands.push(Demand { identity, policy, hits, refund: descriptor.refund, stem });
             rules.push(rule);
         }
-        Resolved { domain, as_read, demands, rules }
+        Resolved { domain, as_read, demands, rules, brings_tickets }
     }
 
     /// How a descriptor that has been read is named on the board.
@@ -125,10 +130,11 @@ impl Rules {
         }
     }
 
-    /// The caller's size and window, counted in the way of the rule's first limit.
+    /// The caller's size and window, counted in the way of the rule's first limit that has a window.
     fn with_own_limit(&self, own: OwnLimit, rule: Option<&Rule>) -> Policy {
         let rate = f64::from(own.rate);
-        let model = rule.and_then(|rule| rule.policy.limits.first());
+        let model =
+            rule.and_then(|rule| rule.policy.limits.iter().find(|limit| !limit.is_in_flight()));
         let mut limit = match model {
             Some(model) => Limit {
                 name: String::new(),

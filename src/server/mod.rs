@@ -180,6 +180,9 @@ async fn chores(app: Arc<App>) {
         if every(round, Duration::from_secs(1)) {
             app.service.store.sweep();
         }
+        if every(round, Duration::from_secs(30)) {
+            app.service.recorder.fullest.start_period();
+        }
         if every(round, Duration::from_mins(5)) {
             app.service.recorder.recent.start_period();
         }

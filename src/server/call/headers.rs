@@ -111,8 +111,9 @@ fn add_named(headers: &mut List, shown: &Reading, names: Option<&[String; 3]>) {
 
 fn add_units(headers: &mut List, decision: &Decision) {
     for (name, unit) in Unit::NAMES {
-        let of_unit =
-            |reading: &Reading| reading.limit.unit == unit && reading.limit.multiplier == 1;
+        let of_unit = |Reading { limit, .. }: &Reading| {
+            limit.unit == unit && limit.multiplier == 1 && !limit.is_in_flight()
+        };
         if let Some(shown) = most_urgent(decision, of_unit) {
             let units = format!("{}{}s", name[..1].to_uppercase(), &name[1..]);
             set(headers, &format!("RateLimit-Limit-{units}"), shown.rate);
@@ -134,8 +135,7 @@ fn add_refusal(response: &mut RateLimitResponse, decision: &Decision, wanted: Re
     if wanted.json_body {
         set(headers, "content-type", "application/json");
         let shown = most_urgent(decision, |reading| reading.refused);
-        let limit =
-            shown.map(|reading| format!(" of {} per {}", reading.rate, reading.limit.period()));
+        let limit = shown.map(|reading| format!(" of {}", reading.limit.sized(reading.rate)));
         let advice =
             if wait.is_some() { "Try again later." } else { "This request can never pass." };
         let body = serde_json::json!({
@@ -151,6 +151,7 @@ fn add_refusal(response: &mut RateLimitResponse, decision: &Decision, wanted: Re
 /// The limit's name, or one made of its size.
 pub fn name_of(reading: &Reading) -> String {
     match reading.limit.name.as_str() {
+        "" if reading.limit.is_in_flight() => format!("{}-at-once", reading.rate),
         "" => format!("{}-per-{}s", reading.rate, reading.limit.window_seconds()),
         name => name.into(),
     }
@@ -173,8 +174,9 @@ fn policies<'a>(shown: &'a Reading<'a>, all: impl Iterator<Item = &'a Reading<'a
             None => listed.push((name, reading)),
         }
     }
-    let policy = |(name, reading): &(String, &Reading)| {
-        format!("{name};q={};w={}", reading.rate, reading.limit.window_seconds())
+    let policy = |(name, reading): &(String, &Reading)| match reading.limit.is_in_flight() {
+        true => format!("{name};q={};qu=\"concurrent-requests\"", reading.rate),
+        false => format!("{name};q={};w={}", reading.rate, reading.limit.window_seconds()),
     };
     listed.iter().map(policy).collect::<Vec<_>>().join(", ")
 }

@@ -38,6 +38,12 @@ pub fn verdict(Decided { resolved, decision, .. }: Decided, all_in_shadow: bool)
     Kind::StructValue(fields).into()
 }
 
+/// Puts `ticket` under `weir`, beside any verdict.
+pub fn add_ticket(metadata: &mut Struct, ticket: String) {
+    let own = Kind::StructValue(object([("ticket", Some(ticket.into()))]));
+    merge(metadata, &object([("weir", Some(own.into()))]));
+}
+
 fn object<const N: usize>(fields: [(&str, Option<Value>); N]) -> Struct {
     Struct {
         fields: fields

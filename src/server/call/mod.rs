@@ -1,14 +1,17 @@
 //! The way of one call, whichever protocol brought it.
 
 mod decided;
+pub mod fullest;
 mod headers;
 mod metadata;
 pub mod recent_traffic;
 mod record;
 mod respond;
 mod strikes;
+mod tickets;
 
 use std::{
+    mem::take,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -76,7 +79,7 @@ impl Service {
         let deadline = headers.get(&TIMEOUT).and_then(|text| grpc_timeout(text.as_bytes()));
         let (turns, bytes) =
             self.bounds.for_deciding(Counts::of(&message).inspect_err(&mut failed)?);
-        let (_turn, timeout) = match turns.take_now(bytes) {
+        let (turn, timeout) = match turns.take_now(bytes) {
             Some(turn) => (turn, deadline),
             None => {
                 let turn = Box::pin(turns.take(bytes)).await;
@@ -90,12 +93,17 @@ impl Service {
         let spare = call.patience.unwrap_or(Duration::MAX);
         let resolved = rules.resolve(&request);
         let plan = Plan::for_store(&resolved.demands, call, &self.store);
-        let outcome = self.store.decide(&plan.items, call.now, spare).await;
+        let (outcome, granted) = if plan.gives_tickets || resolved.brings_tickets {
+            let deciding = tickets::decide(&self.store, (&request, &resolved), &plan, call);
+            Box::pin(deciding).await.inspect_err(&mut failed)?
+        } else {
+            (self.store.decide(&plan.items, call.now, spare).await, None)
+        };
         let decision = plan.conclude(&outcome);
 
         let decided =
             Decided { rules: &rules, request: &request, resolved: &resolved, decision: &decision };
-        let response = respond(decided, &self.behaviour);
+        let mut response = respond(decided, &self.behaviour);
         strikes::count(self, decided);
         let took = started.elapsed();
         self.recorder.decided(decided, &self.behaviour, took);
@@ -107,7 +115,13 @@ impl Service {
             ]);
         }
         let hold = if self.behaviour.shadow { Duration::ZERO } else { decision.delay };
-        Ok(Answer { response, hold: hold.min(spare.saturating_sub(took)) })
+        let mut hold = hold.min(spare.saturating_sub(took));
+        if let Some(granted) = granted {
+            let deadline = deadline.and_then(|deadline| started.checked_add(deadline));
+            drop(turn);
+            Box::pin(tickets::hand_out(*granted, &mut response, take(&mut hold), deadline)).await;
+        }
+        Ok(Answer { response, hold })
     }
 }
 

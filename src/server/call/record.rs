@@ -5,7 +5,11 @@ use std::{sync::Arc, time::Duration};
 use metrics::{Counter, Histogram, counter, histogram};
 use serde_json::json;
 
-use super::{decided::Decided, recent_traffic::RecentTraffic};
+use super::{
+    decided::Decided,
+    fullest::{Fullest, Peak},
+    recent_traffic::RecentTraffic,
+};
 use crate::{
     limiter::{Reading, Status},
     rules::{Descriptor, Domain, Rule, Rules, cut, printable},
@@ -27,6 +31,7 @@ const MOST_OF_A_CAUSE: usize = 512;
 pub struct Recorder {
     pub stats: Arc<Stats>,
     pub recent: RecentTraffic,
+    pub fullest: Fullest,
     pub events: Option<Arc<Events>>,
     pub herald: Arc<Herald>,
     time: Histogram,
@@ -45,6 +50,7 @@ impl Recorder {
             stats,
             herald: Herald::new(events.clone()).into(),
             recent: RecentTraffic::default(),
+            fullest: Fullest::default(),
             events,
             time: histogram!(RESPONSE_TIME, "grpc_method" => "ShouldRateLimit"),
             decisions: Source::NAMES.map(|source| {
@@ -88,6 +94,9 @@ impl Recorder {
         for ((status, descriptor), &rule) in
             decision.statuses.iter().zip(&request.descriptors).zip(&resolved.rules)
         {
+            if resolved.brings_tickets && descriptor.ticket().is_some() {
+                continue;
+            }
             let Some(domain) =
                 resolved.domain.filter(|_| rule.is_some() || descriptor.limit.is_some())
             else {
@@ -103,6 +112,17 @@ impl Recorder {
             let detailed = self.detailed(rules, domain, rule, descriptor);
             if let Some(series) = detailed.as_ref().or(own) {
                 count(series, status, decision.source, behaviour.near_ratio);
+            }
+            for slots in status.readings.iter().filter(|reading| reading.limit.is_in_flight()) {
+                let (Some(rule), Some(series)) = (rule, own) else { break };
+                let in_use = slots.allowance - slots.remaining;
+                self.fullest.saw(Arc::as_ptr(series).addr(), in_use, || Peak {
+                    domain: printable(&request.domain),
+                    rule: rule.name().path(),
+                    descriptor: rules.show(&descriptor.entries),
+                    in_use,
+                    slots: slots.allowance,
+                });
             }
             self.notice(decided, status, descriptor, rule, behaviour);
         }
@@ -190,7 +210,7 @@ fn count(series: &Series, status: &Status, source: Source, near_ratio: f32) {
         }
         return;
     };
-    let hits = status.demand.hits.saturating_mul(limit.cost);
+    let hits = limit.cost_of(status.demand.hits);
     if status.demand.refund {
         return series.add(Count::Refunded, hits);
     }

@@ -40,7 +40,7 @@ fn status(status: &Status) -> DescriptorStatus {
         code: code(status.is_refused()),
         current_limit: shown.map(|reading| RateLimit {
             requests_per_unit: saturated(reading.rate),
-            unit: reading.limit.unit as i32,
+            unit: if reading.limit.is_in_flight() { 0 } else { reading.limit.unit as i32 },
             name: reading.limit.name.clone(),
             unit_multiplier: Some(reading.limit.multiplier).filter(|&multiplier| multiplier > 1),
         }),

@@ -71,6 +71,14 @@ fn install(app: &App, rules: Rules) {
         };
         series.map(|series| rule.series.set(series));
     }
+    if all
+        .iter()
+        .flat_map(|rule| &rule.policy.limits)
+        .any(|limit| limit.handling.ticketing.is_some())
+    {
+        // Now, so that replicas have shared it before any outage.
+        app.service.store.secret();
+    }
     let (count, domains) = (all.len(), rules.domains().len());
     app.controllers.replace(&rules.controllers, &app.service.store);
     let rules = Arc::new(rules);
@@ -82,6 +90,7 @@ fn install(app: &App, rules: Rules) {
         if rules.hide_more_than(&old) {
             registry.drop_detailed();
             app.service.recorder.recent.forget_refused();
+            app.service.recorder.fullest.forget();
         }
         drop(old);
         registry.drop_orphans();
