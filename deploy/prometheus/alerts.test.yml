@@ -44,3 +44,15 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: No weir replica answers, so Envoy limits nothing.
+  - interval: 1m
+    input_series:
+      - {series: 'weir_slots_total{event="issued"}', values: 0+100x40}
+      - {series: 'weir_slots_total{event="expired"}', values: 0+1x20 20+100x19}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: WeirTicketsExpire}
+      - eval_time: 30m
+        alertname: WeirTicketsExpire
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Over a tenth of slots expire. Envoy does not send its tickets back, or release_after is too short.

@@ -54,6 +54,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The latest rules have errors. The old ones are in force, and a restart would fail.
+      - alert: WeirTicketsExpire
+        expr: sum(rate(weir_slots_total{event="expired"}[15m])) > 0.1 * sum(rate(weir_slots_total{event="issued"}[15m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Over a tenth of slots expire. Envoy does not send its tickets back, or release_after is too short.
       - alert: WeirLimitsCut
         expr: min by (controller) (weir_adaptive_factor) < 0.5
         for: 15m

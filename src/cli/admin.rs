@@ -21,7 +21,7 @@ use crate::{
         wire,
     },
     settings::{self, Env},
-    store::Source,
+    store::{Source, ticket::Holders},
     tls::ClientTls,
 };
 
@@ -100,17 +100,26 @@ impl Key {
             for listed in &descriptor.overrides {
                 writeln!(out, "  overridden: {}", overrides::describe(listed))?;
             }
-            for LimitUsage { limit, used, remaining, reset_seconds, banned_seconds } in
+            for LimitUsage { limit, used, remaining, reset_seconds, banned_seconds, tickets } in
                 descriptor.limits
             {
                 let time = |seconds| humantime::format_duration(Duration::from_secs(seconds));
                 match action {
                     "reset" => writeln!(out, "  {limit}: {used} were used, and are forgotten")?,
+                    _ if tickets.is_some() && reset_seconds == 0 => {
+                        writeln!(out, "  {limit}: {used} used, {remaining} left")?
+                    }
                     _ => writeln!(
                         out,
                         "  {limit}: {used} used, {remaining} left, whole in {}",
                         time(reset_seconds)
                     )?,
+                }
+                if let Some(Holders { open, expired }) = tickets {
+                    writeln!(
+                        out,
+                        "    tickets: {open} open, {expired} expired without coming back"
+                    )?;
                 }
                 match (banned_seconds, action) {
                     (Some(_), "reset") => writeln!(out, "    its ban is lifted")?,

@@ -4,6 +4,7 @@ use std::{io::Write, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use clap::Args;
+use prost_types::value::Kind;
 
 use super::descriptors::Sent;
 use crate::{
@@ -64,13 +65,40 @@ impl Call {
         }
         writeln!(out, "{}", response.overall_code().as_str_name())?;
         for (descriptor, status) in self.sent.typed.descriptors.iter().zip(&response.statuses) {
-            writeln!(out, "  {descriptor}: {}, {}", status.code().as_str_name(), describe(status))?;
+            let code = status.code().as_str_name();
+            match descriptor.split_once('=') {
+                Some((key @ ("weir_release" | "weir_settle"), _)) => {
+                    writeln!(out, "  {key}: {code}")?
+                }
+                _ => writeln!(out, "  {descriptor}: {code}, {}", describe(status))?,
+            }
         }
         for header in &response.response_headers_to_add {
             writeln!(out, "  header {}: {}", header.key, header.value)?;
         }
         for header in &response.request_headers_to_add {
             writeln!(out, "  header for the upstream {}: {}", header.key, header.value)?;
+        }
+        let own = response
+            .dynamic_metadata
+            .as_ref()
+            .and_then(|all| all.fields.get("weir")?.kind.as_ref());
+        if let Some(Kind::StructValue(own)) = own {
+            for (name, value) in &own.fields {
+                match &value.kind {
+                    Some(Kind::StringValue(text)) if name == "ticket" => {
+                        writeln!(out, "  ticket {text}")?
+                    }
+                    Some(Kind::StringValue(text)) => {
+                        writeln!(out, "  metadata {name}: {}", text.escape_debug())?
+                    }
+                    Some(Kind::NumberValue(number)) => {
+                        writeln!(out, "  metadata {name}: {number}")?
+                    }
+                    Some(Kind::BoolValue(flag)) => writeln!(out, "  metadata {name}: {flag}")?,
+                    _ => {}
+                }
+            }
         }
         if !response.raw_body.is_empty() {
             writeln!(out, "  body {}", String::from_utf8_lossy(&response.raw_body))?;
@@ -120,6 +148,12 @@ fn describe(status: &DescriptorStatus) -> String {
     } else {
         format!(" ({})", limit.name.escape_debug())
     };
+    if limit.unit == 0 {
+        return format!(
+            "{} left of {} at once{name}",
+            status.limit_remaining, limit.requests_per_unit
+        );
+    }
     let reset = status.duration_until_reset.map_or(0, |time| time.seconds.unsigned_abs());
     let reset = humantime::format_duration(Duration::from_secs(reset));
     format!(

@@ -103,6 +103,14 @@ async fn rlconfig(State(admin): State<Arc<Admin>>) -> Response {
             let (name, policy) = (rule.name().dotted(false), &rule.policy);
             let modes = format!("shadow_mode: {}, quota_mode: {}", policy.shadow, policy.quota);
             for limit in &policy.limits {
+                if limit.is_in_flight() {
+                    _ = writeln!(
+                        text,
+                        "{name}: unit=UNKNOWN requests_per_unit=0, {modes}, in_flight: {}",
+                        limit.rate
+                    );
+                    continue;
+                }
                 let (unit, algorithm) = (limit.unit.name().to_uppercase(), limit.algorithm.name());
                 _ = write!(text, "{name}: unit={unit} requests_per_unit={}, {modes}", limit.rate);
                 _ = writeln!(

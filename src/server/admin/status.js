@@ -9,6 +9,8 @@
  *   shards: ?{address: string, up: boolean, cause: ?string, slow: boolean, delay_ms: number,
  *     kind: ?string, evicted: number}[],
  *   controllers: {name: string, factor: number, reason: string}[],
+ *   tickets: number[][],
+ *   fullest: ?{domain: string, rule: string, descriptor: string, in_use: number, slots: number}[],
  *   most_refused: ?{domain: string, descriptor: string, refused: number}[],
  *   unmatched: ?{domain: string, descriptor: string, why: string, count: number, seconds_ago: number}[],
  * }} Status
@@ -128,6 +130,22 @@ function show(status) {
     ["Refused/s", "number refused", latest(1)],
     ["Refused in all", "number", ({ rule }) => number(rule.refused)],
   ], `As this replica sees them.${some}`);
+
+  const tickets = status.tickets.map((counts, kind) => ({ name: ["Slots", "Reservations"][kind], counts }))
+    .filter(({ counts }) => counts.some(Boolean));
+  fill("#tickets", tickets.length ? tickets : null, [
+    ["Kind", "", ({ name }) => name],
+    ["Issued", "number", ({ counts }) => number(counts[0])],
+    ["Came back", "number", ({ counts }) => number(counts[1])],
+    ["Expired", "number refused", ({ counts }) => number(counts[2])],
+    ["Ignored", "number", ({ counts }) => number(counts[3])],
+  ], "As this replica sees them. If most expire, Envoy does not send its tickets back.");
+  fill("#fullest", status.fullest && status.fullest.length ? status.fullest : null, [
+    ["Domain", "", (peak) => peak.domain],
+    ["Rule", "code", (peak) => peak.rule],
+    ["Fullest key", "code", (peak) => peak.descriptor],
+    ["In use", "number", (peak) => `${number(peak.in_use)} of ${number(peak.slots)}`],
+  ], "");
 
   select("#unlock").hidden = status.most_refused !== null;
   fill("#refused", status.most_refused, [

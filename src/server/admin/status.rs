@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::{
     rules::{Rule, printable},
     server::{App, call::recent_traffic::Unmatched},
+    store::ticket::Kind,
     telemetry::series::Count,
 };
 
@@ -56,6 +57,8 @@ pub fn snapshot(app: &App, values: bool) -> Value {
         "controllers": app.controllers.statuses(),
         "rule_count": rule_count,
         "rules": listed.into_iter().map(rule).collect::<Value>(),
+        "tickets": [store.tally().of(Kind::Slot), store.tally().of(Kind::Reservation)],
+        "fullest": values.then(|| app.service.recorder.fullest.peaks()),
         "most_refused": values.then(|| recent.most_refused()),
         "unmatched": values.then(|| recent.recent_unmatched().into_iter().filter_map::<Value, _>(unmatched).collect::<Value>()),
     })

@@ -17,7 +17,12 @@ use crate::{
         http::{body, failure},
         wire::{self, Counts},
     },
-    store::{self, Source, Store, board::Strike, local_now},
+    store::{
+        self, Source, Store,
+        board::Strike,
+        local_now,
+        ticket::{Holders, Kind},
+    },
 };
 
 #[derive(Serialize, Deserialize)]
@@ -46,6 +51,8 @@ pub struct LimitUsage {
     pub reset_seconds: u64,
     /// How long a ban lasts yet.
     pub banned_seconds: Option<u64>,
+    /// Under `in_flight` or `reserve`.
+    pub tickets: Option<Holders>,
 }
 
 pub(super) async fn usage(
@@ -113,9 +120,23 @@ async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
     for (index, descriptor) in resolved.as_read(request).descriptors.iter().enumerate() {
         let (demand, call) = (&resolved.demands[index], Call::new(store::now(), None, false));
         let plan = Plan::for_store(slice::from_ref(demand), call, store).peek();
-        let decision = plan.conclude(&store.decide(&plan.items, call.now, Duration::MAX).await);
+        let mut outcome = store.decide(&plan.items, call.now, Duration::MAX).await;
+        let mut tickets = Vec::new();
+        for (item, verdict) in plan.items.iter().zip(&mut outcome.verdicts) {
+            let holders = store.holders(item, false).await;
+            if let Some(Err(_)) = holders {
+                outcome.source = Source::Fallback;
+            }
+            let holders = holders.map(|holders| holders.unwrap_or_else(|estimate| estimate));
+            if item.handling.ticketing.is_some_and(|own| own.kind == Kind::Slot) {
+                verdict.used = holders.unwrap_or_default().open.into();
+            }
+            tickets.push(holders);
+        }
+        let decision = plan.conclude(&outcome);
         source = source.max(decision.source);
-        let limit = |reading: &Reading| LimitUsage {
+        let limit = |(reading, tickets): (&Reading, _)| LimitUsage {
+            tickets,
             limit: reading.describe(),
             used: reading.before,
             remaining: reading.remaining,
@@ -134,6 +155,7 @@ async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
                 .statuses
                 .iter()
                 .flat_map(|status| &status.readings)
+                .zip(tickets)
                 .map(limit)
                 .collect(),
             overrides: overrides_of(store, demand),
@@ -148,7 +170,7 @@ fn overrides_of(store: &Store, demand: &Demand) -> Vec<Listed> {
     ids.filter_map(|id| store.board().in_force(id, local_now())).map(Listed::from).collect()
 }
 
-/// Forgets a descriptor's usage, its refusals and its bans.
+/// Forgets a descriptor's usage, its tickets, its refusals and its bans.
 async fn forget(service: &Service, demand: &Demand<'_>) -> Result<(), Refusal> {
     let (store, call) = (&service.store, Call::new(store::now(), None, false));
     let strikes: Vec<Strike> = {
@@ -165,6 +187,11 @@ async fn forget(service: &Service, demand: &Demand<'_>) -> Result<(), Refusal> {
     plan.items.extend(strikes.iter().map(Strike::item));
     if !store.reset(&plan.items, call.now).await {
         return Err(redis_is_away());
+    }
+    for item in &plan.items {
+        if let Some(Err(_)) = store.holders(item, true).await {
+            return Err(redis_is_away());
+        }
     }
     for ban in strikes.iter().filter_map(|strike| store.board().lift(strike.id, local_now())) {
         service.recorder.herald.changed("ban_lifted", &ban.into());

@@ -7,8 +7,8 @@ use metrics::gauge;
 
 use super::aside;
 use crate::{
-    server::App,
-    store::{board::Effect, local_now, redis::ShardStatus},
+    server::{App, call::fullest::Peak},
+    store::{board::Effect, local_now, redis::ShardStatus, ticket::Kind},
     telemetry::{
         mapper::Naming,
         metrics::{RESPONSE_TIME, label, write_family},
@@ -65,9 +65,32 @@ pub(super) async fn metrics(app: Arc<App>, naming: Arc<Naming>) -> Response {
             ["weir_adaptive_factor", "gauge", "What a controller multiplies its limits by."],
             factors,
         );
+        write_tickets(&mut text, &app);
         ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
     })
     .await
+}
+
+fn write_tickets(text: &mut String, app: &App) {
+    for (kind, name, help, ended) in [
+        (Kind::Slot, "weir_slots_total", "What became of slots.", "released"),
+        (Kind::Reservation, "weir_reservations_total", "What became of reservations.", "settled"),
+    ] {
+        let events = ["issued", ended, "expired", "ignored"].map(|event| label("event", event));
+        write_family(
+            text,
+            [name, "counter", help],
+            events.into_iter().zip(app.service.store.tally().of(kind)),
+        );
+    }
+    let sample = |peak: Peak| {
+        (format!("{},{}", label("domain", &peak.domain), label("rule", &peak.rule)), peak.in_use)
+    };
+    write_family(
+        text,
+        ["weir_slots_peak", "gauge", "The most slots that one key of a rule had in use lately."],
+        app.service.recorder.fullest.peaks().into_iter().map(sample),
+    );
 }
 
 /// One sample for each address, which the main Redis and the one for seconds may share.
