@@ -3,6 +3,7 @@
 use std::{sync::LazyLock, time::Duration};
 
 use futures_util::future::join_all;
+use prost_types::value::Kind;
 use tokio::runtime::Runtime;
 use tonic::transport::{Channel, Endpoint};
 
@@ -93,6 +94,13 @@ impl RateLimitResponse {
     /// The first status's seconds until its reset.
     pub fn reset(&self) -> i64 {
         self.statuses[0].duration_until_reset.unwrap().seconds
+    }
+
+    pub fn ticket(&self) -> Option<&str> {
+        let own = self.dynamic_metadata.as_ref()?.fields.get("weir")?;
+        let Some(Kind::StructValue(own)) = &own.kind else { return None };
+        let Some(Kind::StringValue(text)) = &own.fields.get("ticket")?.kind else { return None };
+        Some(text)
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
