@@ -23,7 +23,7 @@ fn in_project(name: &str, line: &str) -> Finished {
 }
 
 /// Runs a file of deploy/envoy on loopback, with each of `ports` moved. The first is its listener.
-fn envoy(config: &str, ports: &[(u16, u16)]) -> Envoy {
+pub fn envoy(config: &str, ports: &[(u16, u16)]) -> Envoy {
     let admin = free_port();
     let hosts = ["0.0.0.0", "weir", "upstream"].iter();
     let config = hosts.fold(config.to_owned(), |config, host| {

@@ -20,6 +20,7 @@ mod hot_keys;
 mod load;
 mod mapper;
 mod metrics;
+mod models;
 mod overrides;
 mod protocol;
 mod proxies;
@@ -34,6 +35,7 @@ mod slow_redis;
 mod statsd;
 #[path = "../support/mod.rs"]
 mod support;
+mod tickets;
 mod tls;
 mod traces;
 mod two_paths;

@@ -31,6 +31,8 @@ fn the_recipes_load_without_a_warning_and_limit() {
     let tokens = |hits| weir.passes(request("api_key=k").in_domain("llm").hits(hits));
     assert_eq!([0, 90_000, 0, 90_000, 0].map(tokens), [true, true, true, false, false]);
 
+    assert_eq!(admitted("models", 6, "backend=chat api_key=k"), 4);
+
     let plan = weir.ask(request("customer=acme").in_domain("plan"));
     assert_has(
         plan.header("RateLimit-Policy").unwrap(),

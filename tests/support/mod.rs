@@ -5,6 +5,7 @@ pub mod client;
 pub mod envoy;
 pub mod http2;
 pub mod hurried;
+pub mod model;
 pub mod process;
 pub mod prometheus;
 pub mod proxy;
