@@ -10,6 +10,7 @@ mod siege;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod throughput;
+mod tickets;
 
 use std::path::{Path, PathBuf};
 
@@ -97,6 +98,8 @@ enum Part {
     Redis,
     /// What three replicas with leases admit
     Leases,
+    /// CPU for taking a ticket and bringing it back
+    Tickets,
     /// Latency across each fault
     Faults,
     /// Memory through ten million keys with Redis frozen
@@ -116,7 +119,7 @@ enum Part {
 fn main() {
     use Part::{
         Distance, Faults, Fleet, Floor, Large, Leases, Memory, Redis, Replay, Rules, Siege,
-        Throughput,
+        Throughput, Tickets,
     };
     let mut options = Options::parse();
     let parts = match options.part.take() {
@@ -124,7 +127,10 @@ fn main() {
         Some(part) => vec![part],
         None if options.addr.is_some() => vec![Throughput],
         None => {
-            vec![Fleet, Distance, Throughput, Redis, Leases, Faults, Memory, Siege, Large, Replay]
+            vec![
+                Fleet, Distance, Throughput, Redis, Leases, Tickets, Faults, Memory, Siege, Large,
+                Replay,
+            ]
         }
     };
     servers::leave_first_core();
@@ -135,6 +141,7 @@ fn main() {
             Throughput => throughput::all(&options),
             Redis => throughput::redis_costs(&options),
             Leases => faults::leases(),
+            Tickets => tickets::all(&options),
             Faults => faults::latency(),
             Memory => faults::flood_of_keys(),
             Siege => siege::all(&options),

@@ -99,7 +99,7 @@ impl Store {
     }
 
     /// Starts the store, and weir on it.
-    fn under(self, mut setup: Setup) -> (Weir, Vec<Redis>) {
+    pub fn under(self, mut setup: Setup) -> (Weir, Vec<Redis>) {
         let redis = self.start();
         if let Some(redis) = redis.first() {
             setup = setup.redis(&redis.url());
@@ -165,7 +165,7 @@ impl Target {
         Self::of_weir(weir, vec![redis])
     }
 
-    fn of_weir(weir: Weir, redis: Vec<Redis>) -> Self {
+    pub fn of_weir(weir: Weir, redis: Vec<Redis>) -> Self {
         Self {
             address: format!("127.0.0.1:{}", weir.grpc),
             pid: Some(weir.process.id()),

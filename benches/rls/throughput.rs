@@ -82,7 +82,7 @@ struct Run {
     commands: f64,
 }
 
-fn counters(target: &Target) -> [f64; 3] {
+pub fn counters(target: &Target) -> [f64; 3] {
     let micros = |pid| cpu_time(pid).as_secs_f64() * 1e6;
     let commands = |redis: &Redis| redis.info("total_commands_processed").parse::<f64>().unwrap();
     let redis = target.redis.iter().map(|redis| micros(redis.process.id())).sum();
