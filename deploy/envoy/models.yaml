@@ -21,9 +21,16 @@ static_resources:
                       # The usage could not be read from a compressed answer.
                       request_headers_to_remove: [accept-encoding]
                       routes:
-                        - match: {prefix: /}
+                        # One spelling of a key, and one such header, or a client could have many limits.
+                        - match:
+                            prefix: /
+                            headers:
+                              - name: authorization
+                                string_match: {safe_regex: {regex: '(?i)bearer [^\s,]+'}}
                           # Less than the rules' release_after.
                           route: {cluster: upstream, timeout: 280s}
+                        - match: {prefix: /}
+                          direct_response: {status: 401}
                       typed_per_filter_config:
                         envoy.filters.http.ratelimit:
                           "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
@@ -31,15 +38,22 @@ static_resources:
                             - actions:
                                 - generic_key: {descriptor_key: backend, descriptor_value: chat}
                             # Envoy leaves out a descriptor whose hits are missing, negative or
-                            # above a billion. So whatever the client sent becomes a sound number.
+                            # above a billion. So whatever the client sent becomes a sound number: the
+                            # larger of its two maximums, or else 4096, times its choices.
                             - actions:
                                 - request_headers: {header_name: authorization, descriptor_key: api_key}
                               hits_addend:
                                 format: >-
-                                  %CEL(!has(metadata.filter_metadata.llm) || !has(metadata.filter_metadata.llm.max_tokens)
-                                  || !(metadata.filter_metadata.llm.max_tokens >= 1.0) ? 4096
-                                  : metadata.filter_metadata.llm.max_tokens > 1e8 ? 100000000
-                                  : int(metadata.filter_metadata.llm.max_tokens))%
+                                  %CEL(!has(metadata.filter_metadata.llm) ? 4096 :
+                                  (has(metadata.filter_metadata.llm.max_tokens) && metadata.filter_metadata.llm.max_tokens >= 1.0
+                                  && !(has(metadata.filter_metadata.llm.newer) && metadata.filter_metadata.llm.newer > metadata.filter_metadata.llm.max_tokens)
+                                  ? (metadata.filter_metadata.llm.max_tokens > 5e6 ? 5000000 : int(metadata.filter_metadata.llm.max_tokens))
+                                  : has(metadata.filter_metadata.llm.newer) && metadata.filter_metadata.llm.newer >= 1.0
+                                  ? (metadata.filter_metadata.llm.newer > 5e6 ? 5000000 : int(metadata.filter_metadata.llm.newer))
+                                  : 4096)
+                                  * (has(metadata.filter_metadata.llm.n) && metadata.filter_metadata.llm.n >= 1.0
+                                  ? (metadata.filter_metadata.llm.n > 128.0 ? 128 : int(metadata.filter_metadata.llm.n))
+                                  : 1))%
                             # When the response has ended. These two stand apart, so that an answer
                             # with no usage still frees its slots.
                             - apply_on_stream_done: true
@@ -58,11 +72,15 @@ static_resources:
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.json_to_metadata.v3.JsonToMetadata
                       request_rules:
+                        allow_content_types_regex: {regex: ".*"}
+                        allow_empty_content_type: true
                         rules:
                           - selectors: [{key: max_tokens}]
-                            on_present: &estimate {metadata_namespace: llm, key: max_tokens, type: NUMBER}
+                            on_present: {metadata_namespace: llm, key: max_tokens, type: NUMBER}
                           - selectors: [{key: max_completion_tokens}]
-                            on_present: *estimate
+                            on_present: {metadata_namespace: llm, key: newer, type: NUMBER}
+                          - selectors: [{key: "n"}]
+                            on_present: {metadata_namespace: llm, key: "n", type: NUMBER}
                       response_rules:
                         allow_content_types_regex: {regex: "application/json(;.*)?"}
                         rules:

@@ -48,7 +48,12 @@ impl Site {
 
     fn chat(&self, key: &str, body: impl ToString) -> u16 {
         let request = HTTP.post(url(self.envoy.port, "/v1/chat/completions")).bearer_auth(key);
-        send(request.header("content-type", "application/json").body(body.to_string())).0
+        send(
+            request
+                .header("content-type", "application/json; charset=utf-8")
+                .body(body.to_string()),
+        )
+        .0
     }
 
     fn hang_up(&self, key: &str, body: &Value, after: Duration) {
@@ -169,7 +174,13 @@ fn no_max_tokens_escapes_the_budget_and_an_answer_without_usage_frees_its_slots(
         r#"{"max_tokens":null}"#,
         r#"{"max_tokens":[1]}"#,
     ];
-    let others = [(r#"{"max_tokens":70.5}"#, 70), (r#"{"max_completion_tokens":99000}"#, 99_000)];
+    let others = [
+        (r#"{"max_tokens":70.5}"#, 70),
+        (r#"{"max_tokens":900,"max_completion_tokens":1}"#, 900),
+        (r#"{"max_tokens":1,"max_completion_tokens":900,"n":-1}"#, 900),
+        (r#"{"max_tokens":100,"n":7}"#, 700),
+        (r#"{"max_completion_tokens":99000}"#, 99_000),
+    ];
     for (index, (body, estimate)) in
         defaults.map(|body| (body, 4096)).into_iter().chain(others).enumerate()
     {
@@ -180,6 +191,7 @@ fn no_max_tokens_escapes_the_budget_and_an_answer_without_usage_frees_its_slots(
             "{body}"
         );
     }
-    assert_eq!(site.chat("greedy", r#"{"max_tokens":1e30}"#), 429);
-    wait_until("the slots are back", || total(&site.fleet, "weir_slots_total", "released") == 20.0);
+    assert_eq!(site.chat("greedy", r#"{"max_tokens":1e30,"n":1e30}"#), 429);
+    assert_eq!(site.chat(" spaced", "{}"), 401);
+    wait_until("the slots are back", || total(&site.fleet, "weir_slots_total", "released") == 26.0);
 }
