@@ -25,7 +25,7 @@ pub use adopted::Adopted;
 pub use claim::{Check, Link, Op, Verdict, Verdicts, pools, settle};
 pub use fixed_window::Edges;
 pub use numbering::Numbering;
-pub use roll::{Action, Found, Spot, Step};
+pub use roll::{Action, Found, Mark, Spot, Step};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 pub use write_back::{Amendment, WriteBack};

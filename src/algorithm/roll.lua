@@ -1,7 +1,8 @@
--- Runs steps on rolls; see roll.rs. Returns the time, then four numbers for each step.
+-- Runs steps on rolls; see roll.rs. Returns the time, then five numbers for each step.
 --
 -- A roll is a sorted set. An open ticket is scored by when it expires. One whose end is remembered has
--- that time negated. The member 'expired' counts those that did, so its score is below any time.
+-- that time rounded up to a millisecond, plus the end's mark, negated. The member 'expired' counts
+-- those that did, so its score is below any time.
 
 local call, input = redis.call, ARGV[1]
 local time = call('TIME')
@@ -34,9 +35,9 @@ end
 
 local reply, open_at, offset = { now }, {}, 1
 while offset <= #input do
-  local place, action, at, ends, capacity, id
-  place, action, at, ends, capacity, id, offset = struct.unpack('<HBdddc8', input, offset)
-  local key, open, lapsed, expired, done = KEYS[place], open_at[place], 0, 0, 0
+  local place, action, at, ends, number, id
+  place, action, at, ends, number, id, offset = struct.unpack('<HBdddc8', input, offset)
+  local key, open, lapsed, expired, done, mark = KEYS[place], open_at[place], 0, 0, 0, -1
   if not open then
     lapsed, open = tidy(key)
   end
@@ -49,7 +50,7 @@ while offset <= #input do
   elseif ends <= now then
     done = 0
   elseif action == ROLL_TAKE then
-    done = open < capacity and call('ZADD', key, 'NX', text(ends), id) or 0
+    done = open < number and call('ZADD', key, 'NX', text(ends), id) or 0
     open = open + done
   elseif action == ROLL_END then
     done = call('ZREM', key, id)
@@ -57,8 +58,10 @@ while offset <= #input do
   else
     local score = tonumber(call('ZSCORE', key, id) or 0)
     if score >= 0 then
-      call('ZADD', key, text(-ends), id)
+      call('ZADD', key, text(-(ends + -ends % 1000 + number)), id)
       done, open = 1, score > 0 and open - 1 or open
+    else
+      mark = -score % 1000
     end
   end
   if done == 1 and action ~= ROLL_END then
@@ -66,7 +69,8 @@ while offset <= #input do
   end
 
   open_at[place] = open
-  local last = #reply
-  reply[last + 1], reply[last + 2], reply[last + 3], reply[last + 4] = done, open, lapsed, expired
+  for _, item in ipairs({ done, open, lapsed, expired, mark }) do
+    reply[#reply + 1] = item
+  end
 end
 return reply

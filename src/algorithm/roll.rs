@@ -23,15 +23,18 @@ pub enum Action {
         capacity: f64,
     },
     Add,
-    /// Ends the ticket. If that is to be remembered, it is also done for a ticket that is not on the
-    /// roll, which then cannot be added any more.
+    /// Ends the ticket. With a `mark`, the end is remembered: it is also done for a ticket that is not on
+    /// the roll, which then cannot be added any more.
     End {
-        remember: bool,
+        mark: Option<Mark>,
     },
     Read,
     /// Forgets the open and the expired tickets.
     Reset,
 }
+
+/// Tells one end of a ticket from its others. It is below 1,000.
+pub type Mark = u16;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Step {
@@ -49,6 +52,8 @@ pub struct Found {
     pub lapsed: u32,
     /// All that have. Only `Read` tells of it.
     pub expired: u32,
+    /// For an end with a mark: that of the first, if this is not it.
+    pub mark: Option<Mark>,
 }
 
 impl Step {
@@ -58,16 +63,16 @@ impl Step {
 
     /// As roll.lua reads it. The roll is `KEYS[place + 1]`.
     pub(super) fn bytes(&self, place: usize) -> impl Iterator<Item = u8> {
-        let (action, capacity) = match self.action {
+        let (action, number) = match self.action {
             Action::Take { capacity } => (1, capacity),
             Action::Add => (1, f64::INFINITY),
-            Action::End { remember: false } => (2, 0.0),
-            Action::End { remember: true } => (3, 0.0),
+            Action::End { mark: None } => (2, 0.0),
+            Action::End { mark: Some(mark) } => (3, mark.into()),
             Action::Read => (4, 0.0),
             Action::Reset => (5, 0.0),
         };
         let Spot { id, at, until, .. } = self.spot;
-        let numbers = [at, until, capacity].into_iter().flat_map(f64::to_le_bytes);
+        let numbers = [at, until, number].into_iter().flat_map(f64::to_le_bytes);
         (place as u16 + 1)
             .to_le_bytes()
             .into_iter()
@@ -77,8 +82,9 @@ impl Step {
     }
 }
 
-impl From<[i64; 4]> for Found {
-    fn from([done, open, lapsed, expired]: [i64; 4]) -> Self {
-        Self { done: done == 1, open: open as u32, lapsed: lapsed as u32, expired: expired as u32 }
+impl From<[i64; 5]> for Found {
+    fn from([done, open, lapsed, expired, mark]: [i64; 5]) -> Self {
+        let [open, lapsed, expired] = [open, lapsed, expired].map(|count| count as u32);
+        Self { done: done == 1, open, lapsed, expired, mark: mark.try_into().ok() }
     }
 }

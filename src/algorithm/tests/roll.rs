@@ -6,50 +6,48 @@ use proptest::{collection::vec, prelude::*};
 
 use super::{Twins, check_all};
 use crate::algorithm::{
-    Action, Found, SECOND, Spot, Step,
+    Action, Found, Mark, SECOND, Spot, Step,
     script::{Packed, Script},
 };
 
 #[derive(Clone, Default)]
 pub struct Roll {
-    /// When each ticket expires, and whether it is open.
-    tickets: BTreeMap<u64, (f64, bool)>,
+    /// When each ticket expires, and its mark if it has ended.
+    tickets: BTreeMap<u64, (f64, Option<Mark>)>,
     expired: u32,
 }
 
 impl Roll {
     pub fn open(&self, now: f64) -> u32 {
-        self.tickets.values().filter(|&&(until, is_open)| is_open && until > now).count() as u32
+        self.tickets.values().filter(|(until, mark)| mark.is_none() && *until > now).count() as u32
     }
 
-    pub fn run(
-        &mut self,
-        &Step { spot: Spot { id, until, .. }, action }: &Step,
-        now: f64,
-    ) -> Found {
+    pub fn run(&mut self, step: &Step, now: f64) -> Found {
+        let Step { spot: Spot { id, until, .. }, action } = *step;
         let gone = self.tickets.extract_if(.., |_, (until, _)| *until <= now);
-        let lapsed = gone.filter(|(_, (_, is_open))| *is_open).count() as u32;
+        let lapsed = gone.filter(|(_, (_, mark))| mark.is_none()).count() as u32;
         self.expired += lapsed;
-        let is_open = self.tickets.get(&id).map(|(_, is_open)| *is_open);
-        let done = match action {
-            Action::Read | Action::Reset => false,
-            _ if until <= now => false,
-            Action::Take { capacity } => is_open.is_none() && f64::from(self.open(now)) < capacity,
-            Action::Add => is_open.is_none(),
-            Action::End { remember } => is_open.unwrap_or(remember),
-        };
-        match action {
-            Action::Reset => {
-                self.tickets.retain(|_, (_, is_open)| !*is_open);
+        let mut found = Found { lapsed, ..Found::default() };
+        match (action, self.tickets.get(&id).map(|(_, mark)| *mark)) {
+            (Action::Read, _) => found.expired = self.expired,
+            (Action::Reset, _) => {
+                self.tickets.retain(|_, (_, mark)| mark.is_some());
                 self.expired = 0;
             }
-            _ if !done => {}
-            Action::End { remember: false } => _ = self.tickets.remove(&id),
-            Action::End { remember: true } => _ = self.tickets.insert(id, (until, false)),
-            _ => _ = self.tickets.insert(id, (until, true)),
+            _ if until <= now => {}
+            (Action::Take { capacity }, _) if f64::from(self.open(now)) >= capacity => {}
+            (Action::Take { .. } | Action::Add, Some(_)) => {}
+            (Action::Take { .. } | Action::Add, None) => {
+                found.done = self.tickets.insert(id, (until, None)).is_none();
+            }
+            (Action::End { mark: None }, _) => found.done = self.tickets.remove(&id).is_some(),
+            (Action::End { .. }, Some(first @ Some(_))) => found.mark = first,
+            (Action::End { mark }, _) => {
+                self.tickets.insert(id, (until, mark));
+                found.done = true;
+            }
         }
-        let expired = if action == Action::Read { self.expired } else { 0 };
-        Found { done, open: self.open(now), lapsed, expired }
+        Found { open: self.open(now), ..found }
     }
 }
 
@@ -61,7 +59,7 @@ fn step() -> impl Strategy<Value = Step> {
             0..8 => Action::Take { capacity: capacity.into() },
             8..11 => Action::Add,
             // A ticket is always ended in the same way.
-            11..17 => Action::End { remember: id % 2 == 0 },
+            11..17 => Action::End { mark: (id % 2 == 0).then_some(u16::from(capacity) * 249) },
             17..19 => Action::Read,
             _ => Action::Reset,
         };

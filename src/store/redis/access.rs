@@ -6,7 +6,7 @@ use super::{
 };
 
 /// Each command that weir needs, in a harmless form. `KEY` stands for a key of its own.
-const NEEDED: [&str; 16] = [
+const NEEDED: [&str; 13] = [
     "eval return 0",
     "evalsha 0000000000000000000000000000000000000000 0",
     "time",
@@ -16,9 +16,6 @@ const NEEDED: [&str; 16] = [
     "zadd KEY xx 0 none",
     "zremrangebyscore KEY 0 0",
     "zcard KEY",
-    "zrem KEY none",
-    "zcount KEY 0 0",
-    "zscore KEY none",
     "hget KEY none",
     "hset KEY none 0",
     "pexpire KEY 10000",

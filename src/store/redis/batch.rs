@@ -180,6 +180,10 @@ impl<R> Run<R> {
         matches!(self.packed.script(), Script::WriteBack | Script::AdoptedWriteBack)
     }
 
+    pub fn is_on_rolls(&self) -> bool {
+        self.packed.script() == Script::Roll
+    }
+
     fn key_count(&self) -> usize {
         if self.writes_back() { 2 * self.keys.len() } else { self.keys.len() }
     }
@@ -190,7 +194,6 @@ impl<R> Run<R> {
             connection.send_words(&["ASKING"]);
         }
         let script = self.packed.script();
-        let is_on_rolls = script == Script::Roll;
         let known = std::mem::replace(&mut loaded[script as usize], true)
             && !self.jobs.iter().any(|job| job.brings_script);
         let (command, script) = match known {
@@ -211,7 +214,7 @@ impl<R> Run<R> {
         for (place, &key) in self.keys.iter().enumerate() {
             match self.adopted.get(place) {
                 Some(adopted) => add(&adopted.name),
-                None if is_on_rolls => add(&names.roll(key)),
+                None if self.is_on_rolls() => add(&names.roll(key)),
                 None => add(&names.counter(key)),
             }
             if self.writes_back() {
@@ -231,16 +234,15 @@ impl<R> Run<R> {
         report: &mut Report<R>,
         handed_back: &mut VecDeque<Job<R>>,
     ) -> Result<Trip, Fault> {
-        let is_on_rolls = self.packed.script() == Script::Roll;
-        let count = if is_on_rolls { 4 * self.jobs.len() } else { self.key_count() };
+        let count = if self.is_on_rolls() { 5 * self.jobs.len() } else { self.key_count() };
         let Some((time, values, refusals)) = parts_of(reply, count) else {
             self.end(|| Fate::Unknown, report);
             return Err(Fault::lost("the script's reply has an unknown form"));
         };
         let trip = Trip { sent, time, received };
-        if is_on_rolls {
-            let found = |four: &[Frame; 4]| {
-                Found::from(four.each_ref().map(|own| integer(own).unwrap_or(0)))
+        if self.is_on_rolls() {
+            let found = |five: &[Frame; 5]| {
+                Found::from(five.each_ref().map(|own| integer(own).unwrap_or(0)))
             };
             let receipts = self.jobs.into_iter().map(|job| job.work.receipt);
             report.steps.extend(receipts.zip(values.as_chunks().0.iter().map(found)));

@@ -33,6 +33,18 @@ pub fn asking_failed(fault: &Fault) {
     }
 }
 
+/// Counting needs none of these rights, so it goes on.
+fn rolls_denied(fault: &Fault) {
+    static WARNING: Once = Once::new();
+    fault.count();
+    WARNING.call_once(|| {
+        tracing::error!(
+            "tickets are limited locally; the Redis user needs +zadd +zrem +zremrangebyscore +zcount \
+             +zscore +pexpire"
+        );
+    });
+}
+
 impl<R: Send + 'static> Session<'_, R> {
     /// Finds another way for the run's jobs, or ends them. One that has passed its deadline is ended
     /// by the queue that it joins. An error means that the connection is of no more use.
@@ -56,11 +68,15 @@ impl<R: Send + 'static> Session<'_, R> {
             (Some("ASK"), Some(to)) if in_cluster => self.redirect(run, &to, None),
             (Some("TRYAGAIN"), _) => self.try_again(run),
             _ => {
-                let fault = Fault::Refused(error);
+                let (fault, is_on_rolls) = (Fault::Refused(error), run.is_on_rolls());
                 run.end(
                     if fault.ran_nothing() { || Fate::NotRun } else { || Fate::Unknown },
                     self.report,
                 );
+                if is_on_rolls && fault.is_about_access() {
+                    rolls_denied(&fault);
+                    return Ok(());
+                }
                 if !matches!(self.kind, Kind::Proxy { .. }) || fault.is_about_access() {
                     return Err(fault);
                 }

@@ -116,12 +116,22 @@ impl Replica {
 
     /// Sends notes that have waited for Redis, and forgets what has expired.
     pub fn tend_rolls<L: Layout, C>(&self, turn: &mut Turn<L, C>) {
+        let mut unheard = Vec::new();
         self.rolls.lock().edit_some(|key, notes| {
             notes.tidy(turn.time_of_roll(key));
+            unheard.extend(notes.unheard.drain(..).map(|(at, end)| (key, notes.kind, at, end)));
             if turn.work.len() < MOST_OF_A_ROUND {
                 turn.send_waiting(key, notes);
             }
         });
+        // They came back in time, and Redis can no longer tell whether they had before.
+        for (key, kind, at, end) in unheard {
+            self.tally.came_back(kind, end.ending, true);
+            if let Some(correction) = end.conclude(true, turn.time_of_roll(key)) {
+                self.correct(key, at, correction, turn);
+            }
+        }
+        self.write_back_touched(turn);
     }
 
     /// The error is the fate of a step that is not known to have run.
@@ -145,10 +155,12 @@ impl Replica {
             }
             let note = notes.ran(&step);
             turn.send_waiting(key, notes);
-            note?.end?.conclude(found.done, kind, time, &self.tally)
+            let end = note?.end?;
+            self.tally.came_back(kind, end.ending, end.was_first(found));
+            end.conclude(end.was_first(found), time)
         });
         if let Some(correction) = correction {
-            self.correct(step.spot, correction, turn);
+            self.correct(key, step.spot.at, correction, turn);
         }
         match waiter {
             Waiter::Nobody => {}

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use super::end::End;
 use crate::{
     algorithm::{Action, Spot, Step},
     store::{
-        ticket::{Ending, Kind, Reservation, Sheet},
+        ticket::{Kind, Sheet},
         units::{RedisTime, Replicas},
     },
 };
@@ -23,16 +24,6 @@ pub struct Note {
     pub end: Option<Box<End>>,
 }
 
-/// All that follows from a ticket's end, if Redis says that it is the first.
-pub struct End {
-    pub ending: Ending,
-    pub reservation: Option<Box<Reservation>>,
-    /// The correction, if that has been made without Redis's word.
-    pub made: Option<f64>,
-    /// Whether the step may have run already, so that Redis's "no" means nothing.
-    pub may_have_run: bool,
-}
-
 #[derive(Default)]
 pub struct Notes {
     pub kind: Kind,
@@ -45,21 +36,25 @@ pub struct Notes {
     /// The sum of their changes.
     balance: i64,
     out: usize,
+    /// Ends whose tickets expired before Redis could hear of them, with the times of those tickets.
+    pub unheard: Vec<(f64, End)>,
 }
 
 impl Sheet for Notes {
     fn tickets(&self) -> usize {
-        self.notes.len()
+        self.notes.len() + self.unheard.len()
     }
 
     fn drop_oldest(&mut self) {
-        if let Some(&place) = self.notes.keys().next() {
+        if self.unheard.pop().is_none()
+            && let Some(&place) = self.notes.keys().next()
+        {
             self.remove(place);
         }
     }
 
     fn is_blank(&self) -> bool {
-        self.notes.is_empty() && self.seen.0 == 0 && self.expired == 0 && !self.is_being_read
+        self.tickets() == 0 && self.seen.0 == 0 && self.expired == 0 && !self.is_being_read
     }
 }
 
@@ -70,8 +65,10 @@ fn place(spot: Spot) -> (RedisTime, u64) {
 impl Notes {
     /// Forgets what has expired.
     pub fn tidy(&mut self, time: RedisTime) {
-        while self.notes.keys().next().is_some_and(|(until, _)| *until <= time) {
-            self.drop_oldest();
+        while let Some(&place) = self.notes.keys().next().filter(|(until, _)| *until <= time) {
+            if let Some(Note { at, end: Some(end), .. }) = self.remove(place) {
+                self.unheard.push((at, *end));
+            }
         }
         if self.seen.1 <= time {
             (self.seen.0, self.expired) = (0, 0);
@@ -96,17 +93,17 @@ impl Notes {
 
     /// Notes that a call for a slot was refused here, though Redis may give it one.
     pub fn void(&mut self, spot: Spot) {
-        self.insert(spot, Action::End { remember: true }, 0, None);
+        self.insert(spot, Action::End { mark: Some(0) }, 0, None);
     }
 
     /// Notes a ticket's end. False if that has been noted already.
-    pub fn end(&mut self, spot: Spot, remember: bool, end: End) -> bool {
+    pub fn end(&mut self, spot: Spot, end: End) -> bool {
         let change = match self.notes.get(&place(spot)).map(|note| note.action) {
             None => -1,
             Some(Action::Add) => 0,
             Some(_) => return false,
         };
-        self.insert(spot, Action::End { remember }, change, Some(end.into()));
+        self.insert(spot, Action::End { mark: end.mark }, change, Some(end.into()));
         true
     }
 

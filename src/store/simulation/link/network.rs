@@ -191,7 +191,7 @@ impl World<'_> {
                         self.history.losses.push(Loss { at, key: check.key, under, over });
                     }
                 }
-                Task::Step(_) => self.history.tickets.lost_steps = true,
+                Task::Step(_) => {}
                 Task::WriteBack(_) if ran => {}
                 Task::WriteBack(task) => {
                     let hits = || task.amendments.iter().map(|change| change.hits);

@@ -91,12 +91,23 @@ fn a_reservation_that_is_settled_too_late_stays_charged() {
 }
 
 #[test]
-fn tickets_from_before_an_outage_are_settled_in_it_and_their_repeats_are_taken_back() {
+fn tickets_from_before_an_outage_are_settled_in_it_once_however_it_began() {
     let limit = BUDGET.replace("1000", "100000").replace("2s", "1h");
-    let case =
-        habits(case(3, &limit, 2.0), |habits| (habits.repeated, habits.costs) = (1.0, [0.75; 2]));
-    let outage =
-        case.event(1.5, Event::Refuse { shard: 0 }).event(4.0, Event::Recover { shard: 0 });
-    let history = outage.calls(0.0, 10, 10).with(|client| client.hits = 400).run();
-    assert_eq!(usage(&history), 3000.0);
+    for (cost, fault) in [
+        (0.25, Event::Refuse { shard: 0 }),
+        (0.25, Event::Cut(ALL)),
+        (1.5, Event::Refuse { shard: 0 }),
+    ] {
+        let case = habits(case(3, &limit, 2.0), |own| (own.repeated, own.costs) = (1.0, [cost; 2]));
+        let outage = case.event(1.99, fault).event(6.0, Event::Heal(ALL));
+        let history = outage.calls(0.0, 10, 9).with(|client| client.hits = 400).run();
+        assert_eq!(usage(&history), 4000.0 * cost, "{fault}");
+    }
+}
+
+#[test]
+fn a_settlement_counts_though_the_outage_outlasts_its_ticket() {
+    let outage = case(3, BUDGET, 1.0).event(0.5, Event::Refuse { shard: 0 });
+    let case = outage.event(5.0, Event::Recover { shard: 0 }).calls(0.0, 2, 10);
+    assert_eq!(usage(&case.with(|client| client.hits = 400).run()), 200.0);
 }

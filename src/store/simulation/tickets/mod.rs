@@ -32,8 +32,6 @@ pub struct Seen {
     pub visits: Vec<Visit>,
     /// The open tickets of each key in Redis at the end.
     pub open: BTreeMap<u128, u32>,
-    /// Whether the fate of any step was never heard.
-    pub lost_steps: bool,
 }
 
 /// One call, and its ticket.

@@ -146,31 +146,22 @@ impl Account<'_> {
     }
 
     fn usage_is_the_true_cost(&self) -> Result<(), Breach> {
-        let seen = &self.history.tickets;
         let is_settled =
             |visit: &Visit| visit.returns.first().is_some_and(|&at| at < visit.at + self.life);
         let cost = |visit: &Visit| if is_settled(visit) { visit.true_hits } else { visit.hits };
         let (sum, held) =
             (self.holders().map(cost).sum::<u64>() as f64, self.history.held[&self.key]);
         let detail = || format!("Redis holds {held}, and the true costs are {sum}.");
-        if !self.is_whole() || !self.history.losses.is_empty() || seen.lost_steps {
+        if !self.is_whole() || !self.history.losses.is_empty() {
             return Ok(());
         }
         ensure(held >= sum, "no cost goes uncounted", detail)?;
-        // Hits that are given back can get to Redis ahead of those that they are for, or twice.
+        // Hits that are given back can get to Redis ahead of those that they are for.
         let any_local = self.visits.iter().any(|visit| visit.was_local());
         let any_twice =
             self.holders().any(|visit| visit.returns.len() > 1) && !self.history.alarms.is_empty();
-        ensure(
-            held == sum || any_local || any_twice,
-            "usage is the sum of the true costs",
-            detail,
-        )?;
+        ensure(held == sum || any_local, "usage is the sum of the true costs", detail)?;
         let overran = self.holders().any(|visit| visit.true_hits > visit.hits);
-        ensure(
-            held <= self.limit || overran || any_local || any_twice,
-            "a budget is not overrun",
-            detail,
-        )
+        ensure(held <= self.limit || overran || any_local, "a budget is not overrun", detail)
     }
 }
