@@ -115,7 +115,7 @@ impl Key {
                         time(reset_seconds)
                     )?,
                 }
-                if let Some(Holders { open, expired }) = tickets {
+                if let Some(Holders { open, expired }) = tickets.filter(|_| action != "reset") {
                     writeln!(
                         out,
                         "    tickets: {open} open, {expired} expired without coming back"

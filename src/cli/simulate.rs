@@ -43,6 +43,12 @@ pub struct Replay {
 impl Replay {
     pub fn open(&self, flags: &Flags) -> Result<(Rules, Log, Conditions)> {
         let rules = load_rules(&read_rules(&self.rules)?, flags)?;
+        if rules.all().iter().any(|rule| rule.policy.gives_tickets()) {
+            eprintln!(
+                "note: a log does not tell when requests ended. So `in_flight` refuses nothing here, \
+                 estimates stay charged, and rules with either get no advice"
+            );
+        }
         let names: Vec<&str> = rules.domains().iter().map(|domain| &*domain.name).collect();
         let listed = names.iter().map(printable).collect::<Vec<_>>().join(", ");
         let domain = match (&self.domain, &names[..]) {

@@ -359,6 +359,12 @@ pub struct Policy {
     pub hide_headers: bool,
 }
 
+impl Policy {
+    pub fn gives_tickets(&self) -> bool {
+        self.limits.iter().any(|limit| limit.handling.ticketing.is_some())
+    }
+}
+
 impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let limits: Vec<String> = self.limits.iter().map(Limit::to_string).collect();

@@ -125,7 +125,10 @@ fn studied<'a, 'r>(
 ) -> impl Iterator<Item = (usize, &'r Rule, u64)> {
     rules.iter().zip(&request.descriptors).enumerate().filter_map(|(index, (rule, descriptor))| {
         let rule = rule.filter(|rule| {
-            descriptor.limit.is_none() && !descriptor.refund && !rule.policy.unlimited
+            descriptor.limit.is_none()
+                && !descriptor.refund
+                && !rule.policy.unlimited
+                && !rule.policy.gives_tickets()
         })?;
         Some((
             index,

@@ -89,6 +89,10 @@ fn add<'a>(
             "`*` is a pattern only in a `value`, so this rule can never match another key",
         );
     }
+    if super::brings_a_ticket(key.as_bytes()) {
+        reader
+            .warn(source, "this key brings a ticket back, which no rule matches or is needed for");
+    }
     let form = parent.keys.form(key.as_bytes());
     let value = value(&fields, form);
     let regex = match fields.get("regex") {

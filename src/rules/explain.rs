@@ -25,6 +25,9 @@ impl Rules {
 
     /// Where matching stops and what was close, or `None` if a rule is reached.
     pub fn mismatch(&self, domain: &str, entries: &[Entry]) -> Option<String> {
+        if entries.iter().any(|entry| super::brings_a_ticket(&entry.key)) {
+            return Some("it brings a ticket back, which needs no rule".into());
+        }
         let Some(domain) = self.domain(domain) else {
             let known: Vec<String> = self.domains.keys().cloned().collect();
             let (name, hint) = (printable(domain), suggestion(domain.as_bytes(), &known));

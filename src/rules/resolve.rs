@@ -159,7 +159,15 @@ impl Rules {
         }
         limit.identify(&[]);
         let hide_headers = rule.is_some_and(|rule| rule.policy.hide_headers);
-        Policy { limits: vec![limit], hide_headers, ..Policy::default() }
+        // The caller's limit is a rate, and takes the place of no cap.
+        let enforced =
+            rule.iter().filter(|rule| !rule.policy.shadow).flat_map(|rule| &rule.policy.limits);
+        let caps = enforced.filter(|limit| limit.is_in_flight()).cloned();
+        Policy {
+            limits: [limit].into_iter().chain(caps).collect(),
+            hide_headers,
+            ..Policy::default()
+        }
     }
 
     /// The name of a series that shows the request's own values: those that `rule` asks for, or

@@ -422,7 +422,11 @@ fn the_schema_tells_the_truth() {
         for (name, property) in properties {
             let loads = |value: Value| {
                 let mut file = file.clone();
-                file.pointer_mut(place).unwrap()[name] = value;
+                let fields = file.pointer_mut(place).unwrap();
+                if name == "in_flight" {
+                    *fields = json!({});
+                }
+                fields[name] = value;
                 report(file.to_string()).0
             };
             for choice in property["enum"].as_array().into_iter().flatten() {

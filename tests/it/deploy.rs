@@ -97,7 +97,7 @@ fn istios_patches_limit_through_a_sidecar_in_weirs_pod() {
 fn promtool_accepts_the_scrape_config_and_the_alerts_fire() {
     assert_has(
         &in_project("promtool", "check config deploy/prometheus/prometheus.yml").ok(),
-        &["10 rules found"],
+        &["11 rules found"],
     );
     assert_has(
         &in_project("promtool", "test rules deploy/prometheus/alerts.test.yml").ok(),
@@ -121,15 +121,19 @@ fn every_metric_that_the_dashboard_alerts_and_docs_name_is_exported() {
         "controllers: [{{name: c, prometheus: '{}', signals: [{{query: q, low: 0, high: 1}}]}}]",
         url(free_port(), "")
     );
-    let weir = Setup::new(&(domain(&yearly("k", 1, "overage: 1")) + &controller))
-        .redis(&redis.url())
-        .args("--events -")
-        .start();
+    let weir = Setup::new(
+        &(domain(&(yearly("k", 1, "overage: 1") + "- {key: s, rate_limit: {in_flight: 1}}"))
+            + &controller),
+    )
+    .redis(&redis.url())
+    .args("--events -")
+    .start();
     assert_eq!(weir.admitted(3, "k=v"), 2);
     wait_until("a call is refused from memory", || {
         !weir.passes("k=v") && weir.decided_by("remembered") > 0.0
     });
     weir.ask(request("k=v").refund(1));
+    weir.ask("s=v");
     weir.ask(request("k=v").in_domain("unknown"));
     redis.process.kill();
     weir.wait_for_open_breakers(1);

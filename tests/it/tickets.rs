@@ -6,6 +6,7 @@ use crate::{
     admin::in_chromium,
     overrides::{managed, tell},
     prelude::*,
+    simulate::{Desk, combined},
     support::sharding::Sharding,
 };
 
@@ -279,4 +280,31 @@ fn a_field_that_does_not_fit_tickets_is_named() {
         assert_eq!(code, Some(2), "{rule}");
         assert_has(&log, &["rules.yaml:3", cause]);
     }
+}
+
+#[test]
+fn a_limit_of_the_callers_own_lifts_no_cap() {
+    assert_eq!(Weir::start(RULES).admitted(5, request("slots=v").limited_to(100, 3)), 2);
+}
+
+#[test]
+fn rights_that_only_tickets_need_are_named_and_their_lack_is_no_outage() {
+    let redis = Redis::with("user default on nopass ~* +@all -zcount");
+    let weir = Setup::new(RULES).redis(&redis.url()).start();
+    assert_eq!((weir.admitted(5, "slots=v"), weir.admitted(1, "none=v")), (2, 0));
+    assert_eq!([weir.decided_by("fallback"), weir.decided_by("redis")], [5.0, 1.0]);
+    assert!(weir.log().matches("+zcount").count() == 1 && !weir.log().contains("Redis failed"));
+    redis.tell("ACL SETUSER default +zcount");
+    wait_until("Redis has the tickets", || {
+        let rolls: Vec<String> = redis.ask("KEYS *:roll");
+        rolls.iter().any(|roll| redis.ask::<u32>(&format!("ZCOUNT {roll} 0 +inf")) == 2)
+    });
+}
+
+#[test]
+fn advice_leaves_rules_with_tickets_alone_and_says_so() {
+    let rule = "- {key: remote_address, rate_limit: {in_flight: 1}}";
+    let advice = Desk::new(rule, combined(0, "192.0.2.1").repeat(3)).run("advise log");
+    assert_has(&advice.err, &["rules with either get no advice"]);
+    assert!(!advice.ok().contains("In place of"));
 }

@@ -71,11 +71,7 @@ fn install(app: &App, rules: Rules) {
         };
         series.map(|series| rule.series.set(series));
     }
-    if all
-        .iter()
-        .flat_map(|rule| &rule.policy.limits)
-        .any(|limit| limit.handling.ticketing.is_some())
-    {
+    if all.iter().any(|rule| rule.policy.gives_tickets()) {
         // Now, so that replicas have shared it before any outage.
         app.service.store.secret();
     }
