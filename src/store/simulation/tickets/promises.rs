@@ -158,8 +158,6 @@ impl Account<'_> {
         ensure(held >= sum, "no cost goes uncounted", detail)?;
         // Hits that are given back can get to Redis ahead of those that they are for.
         let any_local = self.visits.iter().any(|visit| visit.was_local());
-        let any_twice =
-            self.holders().any(|visit| visit.returns.len() > 1) && !self.history.alarms.is_empty();
         ensure(held == sum || any_local, "usage is the sum of the true costs", detail)?;
         let overran = self.holders().any(|visit| visit.true_hits > visit.hits);
         ensure(held <= self.limit || overran || any_local, "a budget is not overrun", detail)
