@@ -140,6 +140,14 @@ impl Fault {
     pub fn is_about_access(&self) -> bool {
         matches!(self.code(), "NOAUTH" | "WRONGPASS" | "NOPERM")
     }
+
+    /// For a denial that is no outage: counts it, and logs once what follows and what would mend it.
+    pub fn warn_of_rights(&self, said: &std::sync::Once, effect: &str, rights: &str) {
+        if self.is_about_access() {
+            self.count();
+            said.call_once(|| tracing::error!("{effect}; the Redis user needs {rights}"));
+        }
+    }
 }
 
 impl fmt::Display for Fault {

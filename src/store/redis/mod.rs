@@ -225,17 +225,13 @@ impl<R: Send + 'static> Redis<R> {
 
     /// Counting goes on, so nothing else would tell of an ACL that denies only these commands.
     fn refused_shared_key(&self, purpose: &str, cause: &Fault) {
-        static WARNING: Once = Once::new();
+        static SAID: Once = Once::new();
         tracing::debug!(purpose, %cause, "Redis refused a shared key");
-        if cause.is_about_access() {
-            cause.count();
-            WARNING.call_once(|| {
-                tracing::error!(
-                    "replicas cannot count each other, or share controllers, overrides and bans; the \
-                     Redis user needs +zadd +zremrangebyscore +zcard +pexpire +hget +hset +zrange +zrem"
-                );
-            });
-        }
+        cause.warn_of_rights(
+            &SAID,
+            "replicas cannot count each other, or share controllers, overrides, bans and tickets",
+            "+zadd +zremrangebyscore +zcard +pexpire +hget +hset +zrange +zrem",
+        );
     }
 
     /// `new_shard` is called if the address has no node yet.

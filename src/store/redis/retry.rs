@@ -22,27 +22,8 @@ const TRY_AGAIN: Duration = Duration::from_millis(2);
 
 /// The run behind it is only redirected again, so nothing else would tell of an ACL that denies this.
 pub fn asking_failed(fault: &Fault) {
-    static WARNING: Once = Once::new();
-    if fault.is_about_access() {
-        fault.count();
-        WARNING.call_once(|| {
-            tracing::error!(
-                "keys in a moving slot are limited locally; the Redis user needs +asking"
-            );
-        });
-    }
-}
-
-/// Counting needs none of these rights, so it goes on.
-fn rolls_denied(fault: &Fault) {
-    static WARNING: Once = Once::new();
-    fault.count();
-    WARNING.call_once(|| {
-        tracing::error!(
-            "tickets are limited locally; the Redis user needs +zadd +zrem +zremrangebyscore +zcount \
-             +zscore +pexpire"
-        );
-    });
+    static SAID: Once = Once::new();
+    fault.warn_of_rights(&SAID, "keys in a moving slot are limited locally", "+asking");
 }
 
 impl<R: Send + 'static> Session<'_, R> {
@@ -74,7 +55,10 @@ impl<R: Send + 'static> Session<'_, R> {
                     self.report,
                 );
                 if is_on_rolls && fault.is_about_access() {
-                    rolls_denied(&fault);
+                    // Counting needs none of these rights, so it goes on.
+                    static SAID: Once = Once::new();
+                    let rights = "+zadd +zrem +zremrangebyscore +zcount +zscore +pexpire";
+                    fault.warn_of_rights(&SAID, "tickets are limited locally", rights);
                     return Ok(());
                 }
                 if !matches!(self.kind, Kind::Proxy { .. }) || fault.is_about_access() {
