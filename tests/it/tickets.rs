@@ -163,13 +163,16 @@ fn a_ticket_that_expires_frees_its_slot_stays_charged_and_is_shown_until_a_reset
 fn a_call_that_is_cancelled_holds_nothing() {
     let redis = Redis::start();
     let weir = Setup::new(RULES).redis(&redis.url()).start();
-    redis.tell("CLIENT PAUSE 1000 WRITE");
-    let call = weir.call(request("slots=v budget=v").hits(400));
-    assert!(
-        RUNTIME
-            .block_on(async { tokio::time::timeout(Duration::from_millis(400), call).await })
-            .is_err()
-    );
+    redis.tell("CLIENT PAUSE 60000 WRITE");
+    let client = Client::clone(&weir);
+    let call =
+        RUNTIME.spawn(async move { client.call(request("slots=v budget=v").hits(400)).await });
+    weir.wait_for("ratelimit_service_total_requests", &[], 1.0);
+    call.abort();
+    assert!(RUNTIME.block_on(call).is_err());
+    // On the same connection, so weir has seen the cancellation when it answers.
+    assert!(weir.passes("other=v"));
+    redis.tell("CLIENT UNPAUSE");
     wait_until("the reservation has come and gone", || {
         let rolls: Vec<String> = redis.ask("KEYS *:roll");
         rolls.iter().any(|roll| redis.ask::<u32>(&format!("ZCOUNT {roll} -inf 0")) == 1)
