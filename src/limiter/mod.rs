@@ -161,10 +161,11 @@ impl<'a> Plan<'a> {
     /// Under `--adopt-counts`, the first limit of each descriptor that envoyproxy/ratelimit could have
     /// too counts in that one's key.
     pub fn adopt(&mut self, store: &Store) {
+        let Some(shared) = store.shared().filter(|shared| shared.adopts()) else { return };
         let mut last_adopted = None;
         for (item, (limit, ..)) in self.items.iter_mut().zip(&self.limits) {
             let Demand { stem, policy, .. } = &self.demands[item.group];
-            if let Some((stem, shared)) = stem.as_ref().zip(store.shared())
+            if let Some(stem) = stem
                 && limit.is_plain()
                 && !policy.additive
                 && last_adopted.replace(item.group) != Some(item.group)

@@ -113,16 +113,8 @@ impl Recorder {
             if let Some(series) = detailed.as_ref().or(own) {
                 count(series, status, decision.source, behaviour.near_ratio);
             }
-            for slots in status.readings.iter().filter(|reading| reading.limit.is_in_flight()) {
-                let (Some(rule), Some(series)) = (rule, own) else { break };
-                let in_use = slots.allowance - slots.remaining;
-                self.fullest.saw(Arc::as_ptr(series).addr(), in_use, || Peak {
-                    domain: printable(&request.domain),
-                    rule: rule.name().path(),
-                    descriptor: rules.show(&descriptor.entries),
-                    in_use,
-                    slots: slots.allowance,
-                });
+            if let Some((rule, series)) = rule.zip(own) {
+                self.note_slots(rules, status, descriptor, (rule, series));
             }
             self.notice(decided, status, descriptor, rule, behaviour);
         }
@@ -154,6 +146,26 @@ impl Recorder {
                 rule.is_none().then(|| self.stats.series.of_rule(pool()))
             },
         )
+    }
+
+    fn note_slots(
+        &self,
+        rules: &Rules,
+        status: &Status,
+        descriptor: &Descriptor,
+        (rule, series): (&Rule, &Arc<Series>),
+    ) {
+        for slots in status.readings.iter().filter(|reading| reading.limit.is_in_flight()) {
+            let in_use = slots.allowance - slots.remaining;
+            // A rule keeps its series through a reload.
+            self.fullest.saw(Arc::as_ptr(series).addr(), in_use, || Peak {
+                domain: printable(&*rule.domain),
+                rule: rule.name().path(),
+                descriptor: rules.show(&descriptor.entries),
+                in_use,
+                slots: slots.allowance,
+            });
+        }
     }
 
     /// Notes a descriptor that is over its limit, or in overage.

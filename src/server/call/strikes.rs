@@ -5,9 +5,15 @@ use std::time::Duration;
 use futures_util::FutureExt;
 
 use super::{Service, decided::Decided};
-use crate::store::{self, board::Board};
+use crate::{
+    limiter::Status,
+    store::{self, board::Board},
+};
 
 pub fn count(service: &Service, Decided { rules, request, resolved, decision }: Decided) {
+    if !decision.statuses.iter().any(Status::is_over) {
+        return;
+    }
     let about =
         |index: usize| rules.about(&request.domain, &resolved.as_read(request).descriptors[index]);
     for strike in decision.strikes(about) {

@@ -10,7 +10,7 @@ use tonic::Status;
 use super::{Respond, message::PREFIX, response::unless_reset};
 use crate::server::{
     bounds::{Charge, Unsent},
-    call::{Answer, Service},
+    call::{self, Answer, Service},
     wire::RateLimitResponse,
 };
 
@@ -34,8 +34,8 @@ pub fn call(
             None => return,
         };
         if !hold.is_zero() {
-            let mut held = Box::pin(tokio::time::sleep(hold));
-            if unless_reset(held.as_mut(), &mut respond).await.is_none() {
+            let held = pin!(call::hold(hold));
+            if unless_reset(held, &mut respond).await.is_none() {
                 return;
             }
         }
