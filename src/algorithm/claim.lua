@@ -10,7 +10,8 @@ local function read_form(offset)
   local read, write = algorithm_of(meter)
   local form = {
     meter = meter, window = window, rate = rate, extra = extra, read = read, write = write,
-    op = op, link = link, stops_when_over = stops == 1, capacity = capacity, need = need, amount = amount,
+    op = op, link = link, stops_when_over = stops == 1,
+    capacity = capacity, need = need, amount = amount,
   }
   if bound >= 0 then
     form.bound = bound

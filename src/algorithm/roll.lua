@@ -1,8 +1,8 @@
 -- Runs steps on rolls; see roll.rs. Returns the time, then five numbers for each step.
 --
--- A roll is a sorted set. An open ticket is scored by when it expires. One whose end is remembered has
--- that time rounded up to a millisecond, plus the end's mark, negated. The member 'expired' counts
--- those that did, so its score is below any time.
+-- A roll is a sorted set. An open ticket is scored by when it expires. One whose end is remembered
+-- has that time rounded up to a millisecond, plus the end's mark, negated. The member 'expired'
+-- counts those that did, so its score is below any time.
 
 local call, input = redis.call, ARGV[1]
 local time = call('TIME')
