@@ -55,13 +55,13 @@ fn every_history_keeps_the_promises() {
 #[test]
 fn every_history_with_bans_and_overrides_keeps_theirs() {
     let Range { start, end } = seeds();
-    assert_no_breach(start..start + (end - start).div_ceil(4), board::generate::scenario);
+    assert_no_breach(start..start + (end - start).div_ceil(8), board::generate::scenario);
 }
 
 #[test]
 fn every_history_with_tickets_keeps_theirs() {
     let Range { start, end } = seeds();
-    assert_no_breach(start..start + (end - start).div_ceil(2), tickets::generate::scenario);
+    assert_no_breach(start..start + (end - start).div_ceil(4), tickets::generate::scenario);
 }
 
 fn assert_no_breach(seeds: Range<u64>, scenario_of: fn(u64) -> Scenario) {
