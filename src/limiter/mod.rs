@@ -161,7 +161,7 @@ impl<'a> Plan<'a> {
     /// Under `--adopt-counts`, the first limit of each descriptor that envoyproxy/ratelimit could have
     /// too counts in that one's key.
     pub fn adopt(&mut self, store: &Store) {
-        let Some(shared) = store.shared().filter(|shared| shared.adopts()) else { return };
+        let Some(shared) = store.shared() else { return };
         let mut last_adopted = None;
         for (item, (limit, ..)) in self.items.iter_mut().zip(&self.limits) {
             let Demand { stem, policy, .. } = &self.demands[item.group];

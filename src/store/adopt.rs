@@ -6,11 +6,11 @@ use fred::util::redis_keyslot;
 
 use super::{
     key::{Digest, Names},
+    redis::SLOTS,
     units::RedisTime,
 };
 use crate::algorithm::{Adopted, Check, SECOND};
 
-const SLOTS: usize = 16_384;
 /// Far more than it takes to find a tag for each slot, unless the prefix pins all keys to one.
 const MOST_TAGS: u32 = 1 << 19;
 

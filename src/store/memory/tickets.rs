@@ -7,7 +7,9 @@ use crate::{
     algorithm::{Cell, SECOND, Spot},
     store::{
         request::{Item, Outcome, Source},
-        ticket::{Ending, Event, Hold, Holders, Kind, Reservation, Sheet, Ticketing, slot_outcome},
+        ticket::{
+            Ending, Event, Hold, Holders, Kind, Reservation, Sheet, Ticketing, place, slot_outcome,
+        },
         units::{LocalTime, RedisTime},
     },
 };
@@ -35,10 +37,6 @@ impl Sheet for Roll {
     fn is_blank(&self) -> bool {
         self.open.is_empty() && self.expired == 0
     }
-}
-
-fn place(spot: Spot) -> (RedisTime, u64) {
-    (RedisTime::from_micros(spot.until), spot.id)
 }
 
 impl Memory {

@@ -62,7 +62,7 @@ use super::{
 };
 use crate::algorithm::Shape;
 
-const SLOTS: usize = 16_384;
+pub(super) const SLOTS: usize = 16_384;
 /// In a slot map: no primary serves the slot.
 const UNSERVED: u16 = u16::MAX;
 /// The longest that the start waits for Redis.

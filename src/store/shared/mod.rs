@@ -79,10 +79,6 @@ impl Shared {
         self.main.eval(script, purpose, args).await
     }
 
-    pub fn adopts(&self) -> bool {
-        self.adopter.is_some()
-    }
-
     /// Has `check` count in the key of envoyproxy/ratelimit that starts with `stem`. Its window is
     /// picked by Redis's clock, so that replicas agree on it.
     pub fn adopt(&self, check: &mut Check, stem: &[u8]) {

@@ -6,7 +6,7 @@ use tokio::{sync::oneshot, time::timeout};
 
 use super::Shared;
 use crate::{
-    algorithm::{Action, Spot, Step},
+    algorithm::{Action, Spot},
     store::{
         request::{Item, Outcome, Source},
         ticket::{Ending, Hold, Holders, Tally, Ticketing},
@@ -20,7 +20,7 @@ impl Shared {
 
     /// The longest that a call may wait for Redis.
     pub fn timeout(&self) -> Duration {
-        self.backend(Step::SHAPE).timeout()
+        self.main.timeout()
     }
 
     pub async fn take_slot(&self, slot: (&Item, Ticketing, u64), budget: Duration) -> Outcome {

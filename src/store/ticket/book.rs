@@ -4,11 +4,18 @@
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
+use crate::{algorithm::Spot, store::units::RedisTime};
+
 /// A sheet takes about as much memory as so many tickets.
 const WEIGHT_OF_A_SHEET: usize = 4;
 /// How many sheets an eviction chooses among, beside the one that has grown.
 const SAMPLE: usize = 4;
 const STRETCH: usize = 2048;
+
+/// Orders the tickets of a sheet by when they expire.
+pub fn place(spot: Spot) -> (RedisTime, u64) {
+    (RedisTime::from_micros(spot.until), spot.id)
+}
 
 /// What is kept for one key.
 pub trait Sheet: Default {

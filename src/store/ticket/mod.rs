@@ -11,7 +11,7 @@ mod tally;
 use std::time::Duration;
 
 pub use admission::{Admission, Admitted};
-pub use book::{Book, Sheet};
+pub use book::{Book, Sheet, place};
 pub use seal::{Seal, Unread, unseal};
 use serde::{Deserialize, Serialize};
 pub use tally::{Event, Tally};

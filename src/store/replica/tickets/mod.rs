@@ -156,8 +156,9 @@ impl Replica {
             let note = notes.ran(&step);
             turn.send_waiting(key, notes);
             let end = note?.end?;
-            self.tally.came_back(kind, end.ending, end.was_first(found));
-            end.conclude(end.was_first(found), time)
+            let was_first = end.was_first(found);
+            self.tally.came_back(kind, end.ending, was_first);
+            end.conclude(was_first, time)
         });
         if let Some(correction) = correction {
             self.correct(key, step.spot.at, correction, turn);

@@ -6,7 +6,7 @@ use super::end::End;
 use crate::{
     algorithm::{Action, Spot, Step},
     store::{
-        ticket::{Kind, Sheet},
+        ticket::{Kind, Sheet, place},
         units::{RedisTime, Replicas},
     },
 };
@@ -56,10 +56,6 @@ impl Sheet for Notes {
     fn is_blank(&self) -> bool {
         self.tickets() == 0 && self.seen.0 == 0 && self.expired == 0 && !self.is_being_read
     }
-}
-
-fn place(spot: Spot) -> (RedisTime, u64) {
-    (RedisTime::from_micros(spot.until), spot.id)
 }
 
 impl Notes {
