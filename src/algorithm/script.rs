@@ -28,6 +28,8 @@ const CELL: &str = include_str!("cell.lua");
 const ADOPTED: &str = include_str!("adopted.lua");
 const LIFE: &str = include_str!("life.lua");
 const CLAIM: &str = include_str!("claim.lua");
+const STORE: &str = include_str!("store.lua");
+const AMEND: &str = include_str!("amend.lua");
 const PLAIN: &str = include_str!("plain.lua");
 const WRITE_BACK: &str = include_str!("write_back.lua");
 const ROLL: &str = include_str!("roll.lua");
@@ -71,14 +73,14 @@ impl Script {
     fn assemble(self) -> String {
         let files: &[&str] = match self {
             Self::Plain => &[PLAIN],
-            Self::Fixed => &[FIXED, CELL, LIFE, CLAIM],
-            Self::Bucket => &[BUCKET, CELL, LIFE, CLAIM],
-            Self::Sliding => &[SLIDING, CELL, LIFE, CLAIM],
-            Self::Log => &[LOG, CELL, LIFE, CLAIM],
-            Self::Mixed => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, CLAIM],
-            Self::WriteBack => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, WRITE_BACK],
-            Self::Adopted => &[ADOPTED, LIFE, CLAIM],
-            Self::AdoptedWriteBack => &[ADOPTED, LIFE, WRITE_BACK],
+            Self::Fixed => &[FIXED, CELL, LIFE, CLAIM, STORE],
+            Self::Bucket => &[BUCKET, CELL, LIFE, CLAIM, STORE],
+            Self::Sliding => &[SLIDING, CELL, LIFE, CLAIM, STORE],
+            Self::Log => &[LOG, CELL, LIFE, CLAIM, STORE],
+            Self::Mixed => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, CLAIM, STORE],
+            Self::WriteBack => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, AMEND, WRITE_BACK],
+            Self::Adopted => &[ADOPTED, LIFE, CLAIM, STORE],
+            Self::AdoptedWriteBack => &[ADOPTED, LIFE, AMEND, WRITE_BACK],
             Self::Roll => return with_constants(ROLL),
         };
         with_constants(&(PRELUDE.to_owned() + &files.concat()))
