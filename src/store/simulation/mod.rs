@@ -5,6 +5,7 @@
 
 mod board;
 mod cases;
+mod events;
 mod generate;
 mod history;
 mod link;

@@ -5,8 +5,8 @@ use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::Duration};
 use super::{
     history::{Alarm, Call, EPOCH, History},
     link::{Link, LinkId, Question, Signal},
-    scenario::{Client, ENVOY, Event, Links, Scenario, TIMEOUT},
-    server::{Condition, Server},
+    scenario::{Client, Event, Links, Scenario, TIMEOUT},
+    server::Server,
 };
 use crate::{
     algorithm::Shape,
@@ -77,7 +77,7 @@ pub struct Process {
     pub links: Vec<Link>,
     pub life: Life,
     /// How many microseconds its clock is ahead.
-    ahead: i64,
+    pub ahead: i64,
 }
 
 pub enum Happening {
@@ -92,7 +92,7 @@ pub enum Happening {
 
 pub struct World<'a> {
     pub scenario: &'a Scenario,
-    policies: Vec<Policy>,
+    pub policies: Vec<Policy>,
     /// With a board: each client's demands, and the plan of each call that is out.
     demands: &'a [Vec<Demand<'a>>],
     pub plans: BTreeMap<usize, Plan<'a>>,
@@ -106,7 +106,7 @@ pub struct World<'a> {
     pub history: History,
 }
 
-fn identity(descriptor: usize) -> u128 {
+pub fn identity(descriptor: usize) -> u128 {
     (descriptor as u128) << 96
 }
 
@@ -248,7 +248,7 @@ impl World<'_> {
         }
     }
 
-    fn is_running(&self, replica: usize) -> bool {
+    pub(super) fn is_running(&self, replica: usize) -> bool {
         self.processes.get(replica).is_some_and(|process| process.life == Life::Running)
     }
 
@@ -256,7 +256,7 @@ impl World<'_> {
         (0..self.processes.len()).filter(|&replica| self.is_running(replica)).collect()
     }
 
-    fn start_replica(&mut self, ahead: i64) {
+    pub(super) fn start_replica(&mut self, ahead: i64) {
         let (replica, count) = (self.processes.len(), self.servers.len());
         self.processes.push(Process {
             replica: Replica::new(1000, Fleet::new(None)),
@@ -284,67 +284,6 @@ impl World<'_> {
         self.plan(phase, Happening::Beat { replica });
     }
 
-    fn apply(&mut self, event: Event) {
-        match event {
-            Event::Delay(..)
-            | Event::Cut(_)
-            | Event::Heal(_)
-            | Event::LoseRequest(_)
-            | Event::LoseReply(_) => {
-                for replica in 0..self.processes.len() {
-                    self.change_links(event, replica);
-                }
-            }
-            Event::Refuse { shard } if self.servers[shard].condition == Condition::Serving => {
-                self.servers[shard].condition = Condition::Refusing;
-            }
-            Event::Save { shard } => self.servers[shard].save(),
-            Event::Kill { shard } => {
-                self.servers[shard].kill();
-                for replica in 0..self.processes.len() {
-                    self.hang_up(LinkId { replica, shard });
-                }
-            }
-            Event::Recover { shard } => self.servers[shard].condition = Condition::Serving,
-            Event::Join { clock_error } => self.start_replica(i64::from(clock_error) * 1000),
-            Event::Leave { replica } if self.is_running(replica) => {
-                self.processes[replica].life = Life::Leaving { since: self.now };
-                self.ask(LinkId { replica, shard: 0 }, Question::Goodbye);
-            }
-            Event::Crash { replica } if self.is_running(replica) => {
-                self.end_process(replica, false)
-            }
-            Event::StepRedisClock { shard, millis } => {
-                self.servers[shard].stepped += i64::from(millis) * 1000;
-            }
-            Event::StepReplicaClock { replica, millis } if self.is_running(replica) => {
-                self.processes[replica].ahead += i64::from(millis) * 1000;
-            }
-            Event::Refund { replica, descriptor, hits } if self.is_running(replica) => {
-                let items = items(&self.policies, &[descriptor], hits, true, ENVOY);
-                self.call(replica, &items, &[descriptor], (hits, true), ENVOY);
-            }
-            Event::Reset { replica, descriptor } if self.is_running(replica) => {
-                for item in items(&self.policies, &[descriptor], 0, false, TIMEOUT) {
-                    self.step(replica, |core, turn| core.reset(&item.check, Caller::Reset, turn));
-                }
-                self.lift_ban(
-                    replica,
-                    &demands(&self.scenario.policies, &[descriptor], 0, false)[0],
-                );
-            }
-            Event::Override { replica, descriptor, size } if self.is_running(replica) => {
-                self.set_override(replica, identity(descriptor), size);
-            }
-            Event::Resize { descriptor, factor } => {
-                for limit in &mut self.policies[descriptor].limits {
-                    limit.scale(factor);
-                }
-            }
-            _ => {}
-        }
-    }
-
     fn next_call(&mut self, index: usize, number: u32) {
         let client = &self.scenario.clients[index];
         if number + 1 < client.calls {
@@ -366,7 +305,7 @@ impl World<'_> {
         }
     }
 
-    fn call(
+    pub(super) fn call(
         &mut self,
         replica: usize,
         items: &[Item],
@@ -436,7 +375,7 @@ impl World<'_> {
         );
     }
 
-    fn end_process(&mut self, replica: usize, settled: bool) {
+    pub(super) fn end_process(&mut self, replica: usize, settled: bool) {
         self.processes[replica].life = Life::Gone;
         if !settled {
             self.history.cut_short.push(replica);
