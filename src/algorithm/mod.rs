@@ -52,6 +52,14 @@ pub enum Meter {
     Log,
 }
 
+/// Where a key lives. Tickets carry the number of its variant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Home {
+    Main,
+    /// The Redis set aside for per-second limits, if there is one.
+    PerSecond,
+}
+
 /// All that is needed to read a key's state. Tickets carry it from one release to another.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Shape {
@@ -59,8 +67,7 @@ pub struct Shape {
     pub window: f64,
     /// Hits a window.
     pub rate: f64,
-    /// Whether the key lives in the Redis set aside for per-second limits, if there is one.
-    pub per_second: bool,
+    pub home: Home,
     /// Set if the key is one of envoyproxy/ratelimit's.
     #[serde(skip)]
     pub adopted: Option<Arc<Adopted>>,
@@ -69,7 +76,7 @@ pub struct Shape {
 impl Shape {
     #[cfg(test)]
     pub const fn of(meter: Meter, window: f64, rate: f64) -> Self {
-        Self { meter, window, rate, per_second: false, adopted: None }
+        Self { meter, window, rate, home: Home::Main, adopted: None }
     }
 
     /// The start and end of the fixed window that holds `now`.

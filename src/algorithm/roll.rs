@@ -58,8 +58,13 @@ pub struct Found {
 
 impl Step {
     /// Stands for a roll where a counter's shape would say which Redis it is in.
-    pub const SHAPE: &Shape =
-        &Shape { meter: Meter::Log, window: 0.0, rate: 0.0, per_second: false, adopted: None };
+    pub const SHAPE: &Shape = &Shape {
+        meter: Meter::Log,
+        window: 0.0,
+        rate: 0.0,
+        home: super::Home::Main,
+        adopted: None,
+    };
 
     /// As roll.lua reads it. The roll is `KEYS[place + 1]`.
     pub(super) fn bytes(&self, place: usize) -> impl Iterator<Item = u8> {

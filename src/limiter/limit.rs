@@ -11,7 +11,7 @@ use std::{
 
 use super::{Calendar, Call, Demand, standing::digest_of_label};
 use crate::{
-    algorithm::{Check, Link, MOST, Meter, Op, SECOND, Shape},
+    algorithm::{Check, Home, Link, MOST, Meter, Op, SECOND, Shape},
     store::{Handling, board::Ban, key},
 };
 
@@ -262,7 +262,7 @@ impl Limit {
 
     pub(super) fn check(&self, demand: &Demand, size: Size, call: Call) -> Check {
         let mut window = self.window_seconds() as f64 * SECOND;
-        let per_second = window == SECOND;
+        let home = if window == SECOND { Home::PerSecond } else { Home::Main };
         let mut amount = (demand.hits.saturating_mul(self.cost) as f64).min(MOST);
         let (mut need, mut capacity, mut patience) = (amount.max(1.0), size.burst, None);
         let meter = match self.algorithm {
@@ -292,7 +292,7 @@ impl Limit {
         };
         Check {
             key: key::combine(demand.identity, self.id),
-            shape: Shape { meter, window, rate: size.rate, per_second, adopted: None },
+            shape: Shape { meter, window, rate: size.rate, home, adopted: None },
             op: if demand.refund { Op::Refund } else { self.charge },
             link: Link::And,
             capacity,

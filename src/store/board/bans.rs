@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{About, Board, Effect, Record, Terms};
 use crate::{
-    algorithm::{Check, Meter, Shape},
+    algorithm::{Check, Home, Meter, Shape},
     store::{
         key::{self, Digest},
         request::{Handling, Item, Outcome, Role, Source},
@@ -56,7 +56,7 @@ impl Strike {
         let since = self.since.unwrap_or_default().micros().to_le_bytes();
         let key = key::combine(self.id, Digest::default().push(b"strikes").push(&since).finish());
         let (window, rate) = (self.window.as_micros() as f64, self.ban.after.into());
-        let shape = Shape { meter: Meter::Log, window, rate, per_second: false, adopted: None };
+        let shape = Shape { meter: Meter::Log, window, rate, home: Home::Main, adopted: None };
         let check = Check { amount: 1.0, capacity: rate, ..Check::of_reading(key, shape) };
         Item {
             check,

@@ -73,9 +73,9 @@ pub struct Run<R> {
     packed: Packed,
 }
 
-/// Jobs of one lane can share a run.
+/// Jobs of one class can share a run.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Lane {
+struct Class {
     /// `None` for a run across slots.
     group: Option<u128>,
     asking: bool,
@@ -87,8 +87,8 @@ struct Lane {
 /// Buffers kept from one batch to the next.
 #[derive(Default)]
 pub struct Packer {
-    /// The run that is open for each lane.
-    open: HashMap<Lane, usize>,
+    /// The run that is open for each class.
+    open: HashMap<Class, usize>,
     places: HashMap<(usize, u128), usize>,
 }
 
@@ -110,14 +110,15 @@ impl Packer {
             let undeclared =
                 across_slots && count > 1 && !(job.declares || asking || writes_back || steps);
             let group = (!undeclared).then(|| scope.group(key, shape));
-            let lane = Lane { group, asking, writes_back, steps, adopted: shape.adopted.is_some() };
-            let index = self.open.entry(lane).or_insert(runs.len());
+            let class =
+                Class { group, asking, writes_back, steps, adopted: shape.adopted.is_some() };
+            let index = self.open.entry(class).or_insert(runs.len());
             // The script reads all its keys at the start, so it takes one write-back for each.
             let repeats = writes_back && self.places.contains_key(&(*index, key));
             if repeats || runs.get(*index).is_none_or(|run| run.size >= SIZE_OF_A_RUN) {
                 *index = runs.len();
                 let takes_most = undeclared || (scope == Scope::All && !writes_back);
-                runs.push(Run::new(lane, if takes_most { count.min(SIZE_OF_A_RUN) } else { 1 }));
+                runs.push(Run::new(class, if takes_most { count.min(SIZE_OF_A_RUN) } else { 1 }));
             }
             let index = *index;
             runs[index].add(job, |key, next| *self.places.entry((index, key)).or_insert(next));
@@ -132,11 +133,11 @@ impl Packer {
 }
 
 impl<R> Run<R> {
-    fn new(lane: Lane, jobs: usize) -> Self {
+    fn new(class: Class, jobs: usize) -> Self {
         Self {
             jobs: SmallVec::with_capacity(jobs),
-            asking: lane.asking,
-            across_slots: lane.group.is_none(),
+            asking: class.asking,
+            across_slots: class.group.is_none(),
             size: 0,
             keys: SmallVec::with_capacity(jobs),
             adopted: Vec::new(),

@@ -25,7 +25,7 @@ use super::{
     units::Replicas,
     work::Report,
 };
-use crate::algorithm::{Check, Shape, Verdict, Verdicts};
+use crate::algorithm::{Check, Home, Shape, Verdict, Verdicts};
 
 type Caller = oneshot::Sender<Outcome>;
 type Receipt = replica::Receipt<Caller>;
@@ -177,7 +177,7 @@ impl Shared {
     }
 
     fn backend(&self, shape: &Shape) -> &Redis {
-        self.per_second.as_ref().filter(|_| shape.per_second).unwrap_or(&self.main)
+        self.per_second.as_ref().filter(|_| shape.home == Home::PerSecond).unwrap_or(&self.main)
     }
 }
 
@@ -186,7 +186,8 @@ impl Layout for Shared {
     type Place = (bool, u128);
 
     fn place(&self, key: u128, shape: &Shape) -> Self::Place {
-        (shape.per_second && self.per_second.is_some(), self.backend(shape).group(key, shape))
+        let is_second = shape.home == Home::PerSecond && self.per_second.is_some();
+        (is_second, self.backend(shape).group(key, shape))
     }
 
     fn shard(&self, key: u128, shape: &Shape) -> Arc<Shard> {
