@@ -86,7 +86,7 @@ while offset <= size do
     form, offset = read_form(offset)
     known_forms[number] = form
   end
-  local cell = cell_of_key[place] or open(form, reply[place])
+  local cell = cell_of_key[place] or open(form, reply[place], place)
   cell_of_key[place] = cell
 
   local enough, used = last == 0 and form.enough, cell[USED]

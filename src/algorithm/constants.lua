@@ -29,6 +29,13 @@ local ROLL_RESET = 5
 -- A roll outlasts its tickets by so many milliseconds, so that their expiry can be seen.
 local ROLL_AFTERLIFE = 3600000
 
+-- Regions, as in global/mod.rs. Times are in microseconds.
+local SPLIT_AFTER = 2000000
+local LEAST_RESET_LIFE = 86400000000
+-- A log's hits share a line for so small a part of its window.
+local LINES_A_LOG = 32
+local MOST_SWEPT = 256
+
 -- The fields of a cell: one key, read at the run's one instant. It is a list, since a table of
 -- names costs Redis 7% more. Its usage was START, went down to LOW and is now USED.
 local SHAPE = 1

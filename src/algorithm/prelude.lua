@@ -1,11 +1,12 @@
 -- How every script starts: it takes the time and fetches its keys. Then come the algorithms that it
--- needs, and claim.lua or write_back.lua; or else plain.lua alone. script.rs lists the files of
--- each, and tells what goes in and what comes out.
+-- needs, and the files that do its work. script.rs lists the files of each, and tells what goes in
+-- and what comes out.
 
 local call, floor, pack, unpack_struct = redis.call, math.floor, struct.pack, struct.unpack
 -- Keys that are not declared stand before the input.
 local declared = #KEYS > 0
-local keys, key_count, input = declared and KEYS or ARGV, #KEYS + #ARGV - 1, ARGV[#ARGV]
+local keys, key_count = declared and KEYS or ARGV, declared and #KEYS or #ARGV - 1
+local input = ARGV[#ARGV]
 local time_of_day = call('TIME')
 local now = time_of_day[1] * 1000000 + time_of_day[2]
 

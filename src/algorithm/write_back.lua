@@ -7,16 +7,8 @@ end
 
 local offset = 1
 for place = 1, key_count, 2 do
-  local meter, window, rate, extra, reset_life, seen_at, restore_size, amendments
-  meter, window, rate, extra, reset_life, seen_at, restore_size, amendments, offset =
-    unpack_struct('<Bddddddd', input, offset)
-  local read, write = algorithm_of(meter)
-  local shape =
-    { meter = meter, window = window, rate = rate, extra = extra, read = read, write = write }
-  if meter == CALENDAR then
-    shape.edges, offset = offset, offset + 48
-  end
-
+  local shape, reset_life, seen, seen_at, amendments
+  shape, reset_life, seen, seen_at, amendments, offset = read_write_back(offset)
   local cell, reset_at = open(shape, reply[place]), time_in(reply[place + 1])
   local found, touched = cell[USED], false
   if reset_life > 0 then
@@ -25,13 +17,9 @@ for place = 1, key_count, 2 do
     cell, reset_at, touched = reopen(cell), now, true
   end
 
-  if restore_size > 0 and seen_at > reset_at then
-    local seen = open(shape, string.sub(input, offset, offset + restore_size - 1))
-    if seen[USED] > cell[USED] then
-      cell, touched = seen, true
-    end
+  if seen and seen_at > reset_at and seen[USED] > cell[USED] then
+    cell, touched = seen, true
   end
-  offset = offset + restore_size
 
   for _ = 1, amendments do
     local at, void_from, hits

@@ -1,0 +1,49 @@
+-- Write-backs on global keys. The reply has the form of write_back.lua's. In a split it shows the
+-- share, less the hits of this run that the replica will add to it.
+
+local shown, offset = { now }, 1
+for number = 1, key_count / 4 do
+  local shape, resets, seen, seen_at, amendments
+  shape, resets, seen, seen_at, amendments, offset = read_write_back(offset)
+  local key, touched = open_own(shape, number), false
+  shown[2 * number], shown[2 * number + 1] = reply[key.place], pack('<d', key.era)
+
+  if resets > 0 then
+    reset(key, math.max(now, key.era + 1))
+    tell(key, 0, now, key.era + reset_life(shape))
+    touched = true
+  end
+
+  if seen and seen_at > key.era and seen[USED] > key.cell[USED] then
+    key.credit = key.is_split and key.credit + seen[USED] - key.cell[USED] or 0
+    key.cell, touched = seen, true
+  end
+
+  local shown_share
+  if key.is_split then
+    key.share, shown_share = share_of(key), share_of(key)
+  end
+  for _ = 1, amendments do
+    local at, void_from, hits
+    at, void_from, hits, offset = unpack_struct('<ddd', input, offset)
+    if at > key.era and now < void_from then
+      hits = math.max(hits, -key.cell[USED])
+      key.cell, touched = amend(key.cell, at, hits), true
+      if key.is_split then
+        key.share = amend(key.share, at, hits * regions)
+        shown_share = amend(shown_share, at, hits * (regions - 1))
+      end
+      tell(key, hits, dates(key, math.min(at, now)))
+    end
+  end
+
+  if key.is_split then
+    shown[2 * number] = shape.write(shown_share) or false
+  end
+  if touched then
+    store_global(key)
+  end
+end
+store_lanes()
+
+return shown
