@@ -4,7 +4,7 @@
 
 use super::{MOST, State};
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct Adopted {
     /// The key in Redis.
     pub name: Box<[u8]>,

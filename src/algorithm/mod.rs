@@ -8,6 +8,7 @@
 mod adopted;
 mod claim;
 mod fixed_window;
+pub mod global;
 mod numbering;
 mod plain;
 mod roll;
@@ -40,7 +41,7 @@ pub const HORIZON: f64 = 100.0 * 365.0 * 86_400.0 * SECOND;
 pub type State = SmallVec<[f64; 3]>;
 
 /// How usage fades with time.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Meter {
     /// All at once, when the period ends. Up to `carry` unused hits move to the next period.
     Fixed { carry: f64, edges: Option<Arc<Edges>> },
@@ -58,10 +59,12 @@ pub enum Home {
     Main,
     /// The Redis set aside for per-second limits, if there is one.
     PerSecond,
+    /// In a lane of every region's main Redis.
+    Global,
 }
 
 /// All that is needed to read a key's state. Tickets carry it from one release to another.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Shape {
     pub meter: Meter,
     pub window: f64,
@@ -74,6 +77,10 @@ pub struct Shape {
 }
 
 impl Shape {
+    pub fn is_global(&self) -> bool {
+        self.home == Home::Global
+    }
+
     #[cfg(test)]
     pub const fn of(meter: Meter, window: f64, rate: f64) -> Self {
         Self { meter, window, rate, home: Home::Main, adopted: None }

@@ -13,7 +13,10 @@ use std::{ops::Range, sync::LazyLock};
 
 use smallvec::SmallVec;
 
-use super::{Amendment, Check, MOST, Meter, Shape, State, Step, WriteBack, adopted, plain::Plain};
+use super::{
+    Amendment, Check, MOST, Meter, Op, Shape, State, Step, WriteBack, adopted, global::Seat,
+    plain::Plain,
+};
 
 /// In the reply to a run across slots: the key is not this node's, and nothing was charged to it.
 pub const ELSEWHERE: &[u8] = b"elsewhere";
@@ -32,7 +35,17 @@ const STORE: &str = include_str!("store.lua");
 const AMEND: &str = include_str!("amend.lua");
 const PLAIN: &str = include_str!("plain.lua");
 const WRITE_BACK: &str = include_str!("write_back.lua");
+const READ_WRITE_BACK: &str = include_str!("read_write_back.lua");
 const ROLL: &str = include_str!("roll.lua");
+const LANE: &str = include_str!("global/lane.lua");
+const LOOK: &str = include_str!("global/look.lua");
+const SIDE: &str = include_str!("global/side.lua");
+const RESET: &str = include_str!("global/reset.lua");
+const OWN: &str = include_str!("global/own.lua");
+const OPEN_GLOBAL: &str = include_str!("global/open.lua");
+const STORE_GLOBAL: &str = include_str!("global/store.lua");
+const WRITE_BACK_GLOBAL: &str = include_str!("global/write_back.lua");
+const MERGE: &str = include_str!("global/merge.lua");
 
 /// Redis builds a script's functions anew for every run, so claims of one algorithm get a script
 /// without the others.
@@ -48,10 +61,14 @@ pub enum Script {
     Adopted,
     AdoptedWriteBack,
     Roll,
+    Global,
+    GlobalWriteBack,
+    Look,
+    Merge,
 }
 
 impl Script {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 14] = [
         Self::Plain,
         Self::Fixed,
         Self::Bucket,
@@ -62,6 +79,10 @@ impl Script {
         Self::Adopted,
         Self::AdoptedWriteBack,
         Self::Roll,
+        Self::Global,
+        Self::GlobalWriteBack,
+        Self::Look,
+        Self::Merge,
     ];
 
     pub fn source(self) -> &'static str {
@@ -71,6 +92,7 @@ impl Script {
     }
 
     fn assemble(self) -> String {
+        let global = &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, AMEND, LANE, SIDE].concat();
         let files: &[&str] = match self {
             Self::Plain => &[PLAIN],
             Self::Fixed => &[FIXED, CELL, LIFE, CLAIM, STORE],
@@ -78,10 +100,16 @@ impl Script {
             Self::Sliding => &[SLIDING, CELL, LIFE, CLAIM, STORE],
             Self::Log => &[LOG, CELL, LIFE, CLAIM, STORE],
             Self::Mixed => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, CLAIM, STORE],
-            Self::WriteBack => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, AMEND, WRITE_BACK],
+            Self::WriteBack => {
+                &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, AMEND, READ_WRITE_BACK, WRITE_BACK]
+            }
             Self::Adopted => &[ADOPTED, LIFE, CLAIM, STORE],
-            Self::AdoptedWriteBack => &[ADOPTED, LIFE, AMEND, WRITE_BACK],
+            Self::AdoptedWriteBack => &[ADOPTED, LIFE, AMEND, READ_WRITE_BACK, WRITE_BACK],
             Self::Roll => return with_constants(ROLL),
+            Self::Global => &[global, OWN, OPEN_GLOBAL, CLAIM, STORE_GLOBAL],
+            Self::GlobalWriteBack => &[global, RESET, OWN, READ_WRITE_BACK, WRITE_BACK_GLOBAL],
+            Self::Look => &[LANE, LOOK],
+            Self::Merge => &[global, RESET, MERGE],
         };
         with_constants(&(PRELUDE.to_owned() + &files.concat()))
     }
@@ -113,6 +141,8 @@ pub struct Packed {
     forms: SmallVec<[Range<u32>; 2]>,
     script: Option<Script>,
     plain: Plain,
+    /// Each global key, with its capacity if any check asks for room.
+    globals: Vec<(u128, Option<f64>)>,
 }
 
 impl Packed {
@@ -132,7 +162,18 @@ impl Packed {
         }
     }
 
-    /// Appends a check on `KEYS[place + 1]`. Either all keys of a run are adopted, or none is.
+    /// The argument before the input, for a run on global keys.
+    pub fn header(&self, seat: Seat) -> Vec<u8> {
+        let mut header = vec![seat.regions, seat.rank];
+        for (key, capacity) in &self.globals {
+            header.extend(key.to_le_bytes());
+            header.extend(capacity.unwrap_or(-1.0).to_le_bytes());
+        }
+        header
+    }
+
+    /// Appends a check on the key of that number. Either all keys of a run are adopted, or all are
+    /// global, or none is either.
     pub fn push(&mut self, check: &Check, place: usize) {
         /// How many of the latest forms are searched.
         const SEARCHED: usize = 16;
@@ -141,6 +182,13 @@ impl Packed {
         let (meter, extra, edges) = describe(shape);
         let own = match shape.meter {
             _ if shape.adopted.is_some() => Script::Adopted,
+            _ if shape.is_global() => {
+                self.globals.resize(self.globals.len().max(place + 1), (check.key, None));
+                if check.op.decides() || check.op == Op::Take {
+                    self.globals[place].1.get_or_insert(check.capacity);
+                }
+                Script::Global
+            }
             Meter::Fixed { .. } => Script::Fixed,
             Meter::Bucket => Script::Bucket,
             Meter::Sliding { .. } => Script::Sliding,
@@ -192,6 +240,10 @@ impl Packed {
             task.restore.as_ref().map_or((&[][..], 0.0), |(state, at)| (state, *at));
         let (script, restore) = match task.shape.adopted {
             Some(_) => (Script::AdoptedWriteBack, adopted::encode(state)),
+            None if task.shape.is_global() => {
+                self.globals.push((task.key, None));
+                (Script::GlobalWriteBack, bytes_of(state.iter().copied()).collect())
+            }
             None => (Script::WriteBack, bytes_of(state.iter().copied()).collect()),
         };
         let reset_life = if task.reset { task.reset_life() } else { 0.0 };
@@ -208,12 +260,12 @@ impl Packed {
     }
 }
 
-fn bytes_of(numbers: impl Iterator<Item = f64>) -> impl Iterator<Item = u8> {
-    numbers.flat_map(f64::to_le_bytes)
+pub fn bytes_of(numbers: impl IntoIterator<Item = f64>) -> impl Iterator<Item = u8> {
+    numbers.into_iter().flat_map(f64::to_le_bytes)
 }
 
 /// A shape's `meter`, `extra` and `edges`, as the scripts take them.
-fn describe(shape: &Shape) -> (u8, f64, &[f64]) {
+pub(super) fn describe(shape: &Shape) -> (u8, f64, &[f64]) {
     if let Some(adopted) = &shape.adopted {
         return (0, adopted.end, &[]);
     }

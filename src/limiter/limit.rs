@@ -131,6 +131,8 @@ pub struct Limit {
     /// Refused hits are counted only until the key is over its limit.
     pub stops_when_over: bool,
     pub handling: Handling,
+    /// Whether it is one limit over all regions.
+    pub global: bool,
     pub calendar: Option<Arc<Calendar>>,
     pub carryover: f64,
     pub overage: f64,
@@ -175,6 +177,7 @@ impl Limit {
             charge: Op::Always,
             stops_when_over: false,
             handling: Handling::default(),
+            global: false,
             calendar: None,
             carryover: 0.0,
             overage: 0.0,
@@ -213,6 +216,7 @@ impl Limit {
             |calendar: &Arc<Calendar>| self.unit == Unit::Month && calendar.zone() == "UTC";
         self.algorithm == Algorithm::FixedWindow
             && self.handling.ticketing.is_none()
+            && !self.global
             && self.multiplier == 1
             && self.carryover == 0.0
             && self.calendar.as_ref().is_none_or(months_in_utc)
@@ -262,7 +266,12 @@ impl Limit {
 
     pub(super) fn check(&self, demand: &Demand, size: Size, call: Call) -> Check {
         let mut window = self.window_seconds() as f64 * SECOND;
-        let home = if window == SECOND { Home::PerSecond } else { Home::Main };
+        let (key, home) = match key::combine(demand.identity, self.id) {
+            key if self.global => (key::global(key), Home::Global),
+            // A pool is charged in one place.
+            key if window == SECOND && !demand.policy.additive => (key, Home::PerSecond),
+            key => (key, Home::Main),
+        };
         let mut amount = (demand.hits.saturating_mul(self.cost) as f64).min(MOST);
         let (mut need, mut capacity, mut patience) = (amount.max(1.0), size.burst, None);
         let meter = match self.algorithm {
@@ -291,7 +300,7 @@ impl Limit {
             }
         };
         Check {
-            key: key::combine(demand.identity, self.id),
+            key,
             shape: Shape { meter, window, rate: size.rate, home, adopted: None },
             op: if demand.refund { Op::Refund } else { self.charge },
             link: Link::And,
@@ -329,6 +338,9 @@ impl fmt::Display for Limit {
         }
         if self.burst != self.rate {
             write!(f, ", burst {}", self.burst)?;
+        }
+        if self.global {
+            f.write_str(", global")?;
         }
         if let Some(ticketing) = self.handling.ticketing {
             let verb = if self.is_in_flight() { "held" } else { "reserved" };

@@ -15,7 +15,7 @@ pub use standing::override_id;
 pub use status::{Reading, Status};
 
 use crate::{
-    algorithm::{Home, Link, Numbering, Op},
+    algorithm::{Link, Numbering, Op},
     store::{Item, Outcome, Role, Source, Store, board::View, local_now},
 };
 
@@ -127,7 +127,7 @@ impl<'a> Plan<'a> {
                     handling: limit.handling,
                 };
                 if policy.additive {
-                    (item.check.link, item.check.shape.home) = (Link::Pool, Home::Main);
+                    item.check.link = Link::Pool;
                 }
                 standing.apply(&mut item);
                 plan.gives_tickets |= item.handling.ticketing.is_some();

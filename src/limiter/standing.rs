@@ -49,7 +49,8 @@ impl Limit {
     /// A refusal of this limit, if that leads to a ban. `since` is the time of the key's last record.
     fn strike(&self, identity: u128, since: Option<RedisTime>, about: About) -> Option<Strike> {
         let window = Duration::from_secs(self.window_seconds());
-        Some(Strike { id: self.ban_id(identity), since, ban: **self.ban.as_ref()?, window, about })
+        let (id, ban) = (self.ban_id(identity), **self.ban.as_ref()?);
+        Some(Strike { id, since, ban, window, global: self.global, about })
     }
 
     /// The same as things stand on the board.

@@ -21,7 +21,7 @@ pub const MOST_LIMITS: usize = 16;
 const MOST_COUNT: u64 = u32::MAX as u64;
 
 /// The first four belong to one limit. The rest can be defaults.
-pub const FIELDS: [&str; 24] = [
+pub const FIELDS: [&str; 25] = [
     "name",
     "replaces",
     "unlimited",
@@ -38,6 +38,7 @@ pub const FIELDS: [&str; 24] = [
     "on_store_failure",
     "deny_after",
     "consistency",
+    "scope",
     "calendar",
     "timezone",
     "carryover",
@@ -177,6 +178,9 @@ impl<'a> Scope<'a> {
             if first.cost != limit.cost {
                 return self.reader.error(node, "additive limits must have the same `cost`");
             }
+            if first.global != limit.global {
+                return self.reader.error(node, "additive limits must have the same `scope`");
+            }
             // The pool is charged, and fails, as one.
             (limit.charge, limit.handling) = (first.charge, first.handling);
         }
@@ -197,6 +201,14 @@ impl<'a> Scope<'a> {
                 self.apply(field, &mut limit);
             } else if own.get(field.name).is_some() {
                 field.reject(format!("`{}` does not fit `in_flight`; give that limit an entry of its own in `rate_limits`", field.name));
+            }
+        }
+        if std::mem::take(&mut limit.global) {
+            let why =
+                "`in_flight` cannot have `scope: global`, as each region counts its own slots";
+            match own.get("scope") {
+                Some(scope) => scope.reject(why),
+                None => self.reader.warn(count.node, format!("{why}; say `scope: region`")),
             }
         }
         limit.scale(self.scale);
@@ -298,6 +310,7 @@ impl<'a> Scope<'a> {
             "consistency" => {
                 limit.handling.leased = field.choice(&[("exact", false), ("leased", true)])?
             }
+            "scope" => limit.global = field.choice(&[("region", false), ("global", true)])?,
             "on_store_failure" => {
                 use OnFailure::{Allow, Deny, Local};
                 limit.handling.on_failure =

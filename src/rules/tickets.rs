@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// The fields of a limit that fit `in_flight`.
-pub const OF_SLOTS: [&str; 8] = [
+pub const OF_SLOTS: [&str; 9] = [
     "name",
     "replaces",
     "unlimited",
@@ -19,6 +19,7 @@ pub const OF_SLOTS: [&str; 8] = [
     "on_store_failure",
     "deny_after",
     "adaptive",
+    "scope",
 ];
 const DEFAULT_LIFE: Duration = Duration::from_mins(5);
 

@@ -44,6 +44,18 @@ pub struct Flags {
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     pub adopt_counts: bool,
 
+    /// This region's name, for limits with `scope: global`
+    #[arg(long, env = "WEIR_REGION", value_name = "NAME")]
+    pub region: Option<String>,
+
+    /// Another region, and its Redis as for --redis. May be repeated, or hold several with spaces between
+    #[arg(long, env = "WEIR_PEER", value_name = "NAME=URL", hide_env_values = true)]
+    pub peer: Vec<String>,
+
+    /// A file that holds the password of a peer's Redis, read again for each connection. May be repeated
+    #[arg(long, env = "WEIR_PEER_PASSWORD_FILE", value_name = "NAME=PATH")]
+    pub peer_password_file: Vec<String>,
+
     /// Serves ShouldRateLimit, health and reflection [default: 0.0.0.0:8081]
     #[arg(long, env = "WEIR_GRPC_ADDR", value_name = "HOST:PORT")]
     pub grpc_addr: Option<String>,

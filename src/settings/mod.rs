@@ -6,6 +6,7 @@ mod env;
 mod flags;
 mod prometheus;
 mod redis;
+mod regions;
 mod statsd;
 #[cfg(test)]
 mod tests;

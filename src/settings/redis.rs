@@ -4,7 +4,7 @@ use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Env, Flags};
+use super::{Env, Flags, regions};
 use crate::{
     store::{
         SharedSettings,
@@ -29,6 +29,7 @@ pub fn read(flags: &Flags, env: &Env) -> Result<Option<SharedSettings>> {
         (None, None) => {
             ensure!(flags.redis_password_file.is_none(), "--redis-password-file needs --redis");
             ensure!(!flags.adopt_counts, "--adopt-counts needs --redis or REDIS_URL");
+            ensure!(regions::set_up(flags)?.is_none(), "--region needs --redis or REDIS_URL");
             return Ok(None);
         }
     };
@@ -40,7 +41,10 @@ pub fn read(flags: &Flags, env: &Env) -> Result<Option<SharedSettings>> {
     if let Some(path) = &flags.redis_password_file {
         log_in_from(&mut redis.target, SecretFile::Password(path.clone()))?;
     }
+    let regions = regions::read(flags, env, &redis)?;
+    redis.seat = regions.as_ref().map(|(set_up, _)| set_up.seat()).unwrap_or_default();
     Ok(Some(SharedSettings {
+        regions,
         redis,
         per_second: per_second.transpose()?,
         replicas: flags.replicas,
@@ -67,7 +71,7 @@ fn target(env: &Env, family: &str, url: &str) -> Result<Target> {
     }
 }
 
-fn log_in_from(target: &mut Target, file: SecretFile) -> Result<()> {
+pub(super) fn log_in_from(target: &mut Target, file: SecretFile) -> Result<()> {
     let (SecretFile::Password(path) | SecretFile::Login(path)) = &file;
     std::fs::File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     target.expect_password();
@@ -89,18 +93,8 @@ fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Resul
     }
     target.sentinel_credentials = login("SENTINEL_AUTH").unwrap_or(target.sentinel_credentials);
 
-    let tls = (target.tls || env.flag(&format!("{family}_TLS"))?).then(|| -> Result<_> {
-        let tls = ClientTls {
-            ca: env.path("REDIS_TLS_CACERT"),
-            identity: env.identity("REDIS_TLS_CLIENT_CERT", "REDIS_TLS_CLIENT_KEY")?,
-            name: None,
-            other_names: target.hosts(),
-            any_name: env.flag("REDIS_TLS_SKIP_HOSTNAME_VERIFICATION")?,
-        };
-        tls.config().context("TLS for Redis")?;
-        Ok(tls)
-    });
-    let tls = tls.transpose()?;
+    let wants_tls = target.tls || env.flag(&format!("{family}_TLS"))?;
+    let tls = wants_tls.then(|| tls(&target, env)).transpose()?;
     let variable = || env.duration(&format!("{family}_TIMEOUT"));
     let timeout = match flags.store_timeout {
         Some(timeout) => timeout,
@@ -122,5 +116,19 @@ fn complete(mut target: Target, flags: &Flags, env: &Env, family: &str) -> Resul
         tls,
         prefix: env.owned("CACHE_KEY_PREFIX").unwrap_or_default(),
         timeout,
+        seat: Default::default(),
+        is_own: true,
     })
+}
+
+pub(super) fn tls(target: &Target, env: &Env) -> Result<ClientTls> {
+    let tls = ClientTls {
+        ca: env.path("REDIS_TLS_CACERT"),
+        identity: env.identity("REDIS_TLS_CLIENT_CERT", "REDIS_TLS_CLIENT_KEY")?,
+        name: None,
+        other_names: target.hosts(),
+        any_name: env.flag("REDIS_TLS_SKIP_HOSTNAME_VERIFICATION")?,
+    };
+    tls.config().context("TLS for Redis")?;
+    Ok(tls)
 }

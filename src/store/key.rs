@@ -8,6 +8,8 @@
 use fred::util::redis_keyslot;
 use smallvec::SmallVec;
 
+use crate::algorithm::global::LaneTask;
+
 const VERSION: &str = "weir:1:";
 /// Base 85 keeps a name within 30 bytes, the most that Redis fits in a 32-byte allocation.
 const DIGITS: &[u8; 85] =
@@ -41,6 +43,21 @@ pub fn combine(descriptor: u128, limit: u128) -> u128 {
     descriptor ^ (limit >> 32)
 }
 
+/// Global keys have one of these hash tags, and so share a slot with the other keys of their *lane*.
+/// The last four bits of each are its index, and their slots are evenly spread.
+const LANES: [u32; 16] =
+    [3696, 4945, 1410, 4963, 948, 517, 4102, 791, 1560, 1417, 16794, 1067, 1484, 2733, 4894, 10223];
+
+/// The key that stands for `key` under `scope: global`.
+pub fn global(key: u128) -> u128 {
+    u128::from(LANES[tag(key) as usize % LANES.len()]) << 96 | key << 32 >> 32
+}
+
+/// One key of each lane.
+pub fn lanes() -> impl Iterator<Item = u128> {
+    LANES.into_iter().map(|tag| u128::from(tag) << 96)
+}
+
 /// Keys with one tag are in one Cluster slot.
 pub fn tag(key: u128) -> u32 {
     (key >> 96) as u32
@@ -54,6 +71,8 @@ fn digits(mut word: u32) -> [u8; 5] {
     })
 }
 
+pub type Name = SmallVec<[u8; 64]>;
+
 /// Spells keys as Redis sees them.
 #[derive(Clone)]
 pub struct Names {
@@ -65,7 +84,7 @@ impl Names {
         Self { prefix: format!("{prefix}{VERSION}") }
     }
 
-    pub fn counter(&self, key: u128) -> SmallVec<[u8; 64]> {
+    pub fn counter(&self, key: u128) -> Name {
         let mut name = SmallVec::from_slice(self.prefix.as_bytes());
         let mut own = *b"{ttttt}aaaaabbbbbccccc";
         for (at, shift) in [(1, 96), (7, 64), (12, 32), (17, 0)] {
@@ -76,16 +95,54 @@ impl Names {
     }
 
     /// The key that holds the time of a counter's last reset. It has the counter's hash tag.
-    pub fn last_reset(&self, key: u128) -> SmallVec<[u8; 64]> {
+    pub fn last_reset(&self, key: u128) -> Name {
         let mut name = self.counter(key);
         name.extend_from_slice(b":reset");
         name
     }
 
     /// The key of a counter's roll of tickets. It has the counter's hash tag.
-    pub fn roll(&self, key: u128) -> SmallVec<[u8; 64]> {
+    pub fn roll(&self, key: u128) -> Name {
         let mut name = self.counter(key);
         name.extend_from_slice(b":roll");
+        name
+    }
+
+    /// The keys of a run of claims or write-backs on global counters.
+    pub fn of_globals(&self, keys: &[u128]) -> Vec<Name> {
+        let four = |&key: &u128| {
+            [
+                self.of_lane(key, "state"),
+                self.of_lane(key, "lines"),
+                self.counter(key),
+                self.side(key),
+            ]
+        };
+        keys.iter().flat_map(four).collect()
+    }
+
+    /// The keys of work on a lane.
+    pub fn of_task(&self, task: &LaneTask) -> Vec<Name> {
+        let own = ["state", "lines", "about"].map(|purpose| self.of_lane(task.lane, purpose));
+        let feeds = task.feeds.iter().map(|peer| self.of_lane(task.lane, &format!("from:{peer}")));
+        let pairs =
+            task.lines().iter().flat_map(|line| [self.counter(line.key), self.side(line.key)]);
+        own.into_iter().chain(feeds).chain(pairs).collect()
+    }
+
+    /// The key beside a global counter.
+    fn side(&self, key: u128) -> Name {
+        let mut name = self.counter(key);
+        name.extend_from_slice(b":side");
+        name
+    }
+
+    /// One of the keys of a global counter's lane.
+    fn of_lane(&self, key: u128, purpose: &str) -> Name {
+        let mut name = SmallVec::from_slice(self.prefix.as_bytes());
+        for part in [b"{", &digits(tag(key))[..], b"}:", purpose.as_bytes()] {
+            name.extend_from_slice(part);
+        }
         name
     }
 
@@ -124,6 +181,19 @@ mod tests {
         assert_ne!(digest(&["a_b", "c"]), digest(&["a", "b_c"]));
         assert_ne!(digest(&["ab", ""]), digest(&["a", "b"]));
         assert_ne!(digest(&["a*"]), Digest::default().push_pattern(b"a*").finish());
+    }
+
+    #[test]
+    fn lanes_are_spread_over_the_slots_and_each_is_in_the_slot_of_its_keys() {
+        let names = Names::new("");
+        for (index, lane) in lanes().enumerate() {
+            assert_eq!(usize::from(names.slot(lane)) / 1024, index);
+            assert_eq!(global(lane), lane);
+        }
+        let key = global(digest(&["user"]));
+        assert_eq!(redis_keyslot(&names.of_lane(key, "lines")), names.slot(key));
+        assert_eq!(redis_keyslot(&names.side(key)), names.slot(key));
+        assert_eq!(&*names.of_lane(global(0), "from:eu"), b"weir:1:{FH000}:from:eu");
     }
 
     #[test]

@@ -29,6 +29,7 @@ use std::{sync::Arc, time::Duration};
 use board::Board;
 pub use clock::{local_now, now};
 pub use memory::Memory;
+pub use replica::regions::{RegionStatus, SetUp};
 pub use request::{Handling, Item, OnFailure, Outcome, Role, Source};
 pub use shared::{Shared, SharedSettings};
 pub use ticketing::Granted;
@@ -82,6 +83,11 @@ impl Store {
             Self::Memory(_) => None,
             Self::Shared(shared) => Some(shared),
         }
+    }
+
+    /// `None` without `--region`.
+    pub fn region_status(&self) -> Option<RegionStatus> {
+        self.shared()?.region_status()
     }
 
     /// How many keys are held in this process.

@@ -5,7 +5,10 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::units::{Hits, LocalTime, RedisTime};
-use crate::algorithm::{Check, Found, Shape, State, Step, Verdicts, WriteBack};
+use crate::algorithm::{
+    Check, Found, Shape, State, Step, Verdicts, WriteBack,
+    global::{LaneTask, LaneView},
+};
 
 /// Checks that pass or fail together, on keys of one hash tag if Redis is a Cluster.
 pub type Claim = SmallVec<[Check; 1]>;
@@ -14,6 +17,7 @@ pub enum Task {
     Claim(Claim),
     WriteBack(Box<WriteBack>),
     Step(Step),
+    Lane(Box<LaneTask>),
 }
 
 impl Task {
@@ -23,7 +27,13 @@ impl Task {
             Self::Claim(checks) => (checks[0].key, &checks[0].shape),
             Self::WriteBack(write_back) => (write_back.key, &write_back.shape),
             Self::Step(step) => (step.spot.key, Step::SHAPE),
+            Self::Lane(task) => (task.lane, Step::SHAPE),
         }
+    }
+
+    /// The peer in whose Redis it runs, if not in this region's.
+    pub fn abroad(&self) -> Option<usize> {
+        if let Self::Lane(task) = self { task.abroad() } else { None }
     }
 }
 
@@ -76,12 +86,20 @@ pub struct Report<R> {
     pub fates: Vec<(R, Fate)>,
     /// The steps that ran, in place of their fates.
     pub steps: Vec<(R, Found)>,
+    /// The same for work on lanes.
+    pub views: Vec<(R, LaneView)>,
     /// In the order in which Redis ran them.
     pub sightings: Vec<Sighting>,
 }
 
 impl<R> Default for Report<R> {
     fn default() -> Self {
-        Self { fates: Vec::new(), steps: Vec::new(), sightings: Vec::new() }
+        Self { fates: Vec::new(), steps: Vec::new(), views: Vec::new(), sightings: Vec::new() }
+    }
+}
+
+impl<R> Report<R> {
+    pub fn is_empty(&self) -> bool {
+        self.fates.is_empty() && self.steps.is_empty() && self.views.is_empty()
     }
 }

@@ -230,8 +230,11 @@ impl Change {
             let (name, note) =
                 (self.name.as_ref().map(printable), self.note.as_ref().map(printable));
             let id = override_id(demand.identity, self.name.as_deref());
+            let is_meant =
+                |limit: &&Limit| self.name.as_ref().is_none_or(|name| *name == limit.label());
             overrides.push(Override {
                 id,
+                global: demand.policy.limits.iter().filter(is_meant).any(|limit| limit.global),
                 size: self.limit,
                 life,
                 about: About { name, note, ..about },

@@ -8,6 +8,8 @@
  *   replicas: ?number, local_keys: number, rule_count: number, rules: Rule[],
  *   shards: ?{address: string, up: boolean, cause: ?string, slow: boolean, delay_ms: number,
  *     kind: ?string, evicted: number}[],
+ *   region: ?{name: string, split: boolean, trouble: ?string,
+ *     peers: {name: string, in_reach: boolean, lag_seconds: number, trouble: ?string}[]},
  *   controllers: {name: string, factor: number, reason: string}[],
  *   tickets: number[][],
  *   fullest: ?{domain: string, rule: string, descriptor: string, in_use: number, slots: number}[],
@@ -106,6 +108,7 @@ function show(status) {
   select("#version").textContent = status.version;
   select("#facts").replaceChildren(...[
     status.replicas === null ? "Counting in memory" : `Replicas: ${status.replicas}`,
+    ...(status.region ? [`Region: ${status.region.name}`] : []),
     `Keys in this process: ${number(status.local_keys)}`,
     load ? `Rules last ${load.error ? "refused" : "loaded"}: ${load.time}` : "No rules yet",
   ].map((fact) => element("span", "", [fact])));
@@ -114,6 +117,8 @@ function show(status) {
     (status.shards || []).some((shard) => !shard.up) ? "Redis is away for some keys, which are limited locally." : null,
     (status.shards || []).some((shard) => shard.slow) ? "Redis is too slow for some calls, which are limited locally." : null,
     (status.shards || []).some((shard) => shard.evicted > 0) ? "Redis has evicted keys, whose limits started again." : null,
+    status.region && status.region.split ? "The regions are split, so this one admits only its share of global limits." : null,
+    status.region && status.region.trouble && `Global limits are counted wrongly: ${status.region.trouble}.`,
     load && load.error && `The latest rules were refused: ${load.error}`,
   ]);
 
@@ -168,6 +173,12 @@ function show(status) {
       const delay = `replies take ${number(shard.delay_ms)} ms`;
       return shard.slow ? element("b", "refused", [`too slow: ${delay}`]) : shard.up ? delay : "";
     }],
+  ], "");
+  fill("#peers", status.region && status.region.peers, [
+    ["Peer", "code", (peer) => peer.name],
+    ["Reach", "", (peer) => (peer.in_reach ? "in reach" : element("b", "refused", ["out of reach"]))],
+    ["Trouble", "", (peer) => peer.trouble || ""],
+    ["Lag", "number", (peer) => `${number(peer.lag_seconds)} s`],
   ], "");
   fill("#controllers", status.controllers.length ? status.controllers : null, [
     ["Controller", "", (controller) => controller.name],

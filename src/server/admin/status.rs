@@ -53,6 +53,7 @@ pub fn snapshot(app: &App, values: bool) -> Value {
         "last_load": *app.last_load.lock(),
         "replicas": store.shared().map(|shared| shared.replicas()),
         "shards": store.shared().map(|shared| shared.shards()),
+        "region": store.region_status(),
         "local_keys": store.keys(),
         "controllers": app.controllers.statuses(),
         "rule_count": rule_count,

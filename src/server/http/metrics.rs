@@ -8,7 +8,7 @@ use metrics::gauge;
 use super::aside;
 use crate::{
     server::{App, call::fullest::Peak},
-    store::{board::Effect, local_now, redis::ShardStatus, ticket::Kind},
+    store::{RegionStatus, board::Effect, local_now, redis::ShardStatus, ticket::Kind},
     telemetry::{
         mapper::Naming,
         metrics::{RESPONSE_TIME, label, write_family},
@@ -66,6 +66,7 @@ pub(super) async fn metrics(app: Arc<App>, naming: Arc<Naming>) -> Response {
             factors,
         );
         write_tickets(&mut text, &app);
+        write_regions(&mut text, store.region_status());
         ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
     })
     .await
@@ -90,6 +91,29 @@ fn write_tickets(text: &mut String, app: &App) {
         text,
         ["weir_slots_peak", "gauge", "The most slots that one key of a rule had in use lately."],
         app.service.recorder.fullest.peaks().into_iter().map(sample),
+    );
+}
+
+fn write_regions(text: &mut String, status: Option<RegionStatus>) {
+    let peers = || status.iter().flat_map(|status| &status.peers);
+    write_family(
+        text,
+        ["weir_peer_in_reach", "gauge", "1 while a peer's hits get to this region."],
+        peers().map(|peer| (label("peer", &peer.name), u8::from(peer.in_reach))),
+    );
+    write_family(
+        text,
+        ["weir_peer_lag_seconds", "gauge", "The age of the oldest hit that this region may lack."],
+        peers().map(|peer| (label("peer", &peer.name), peer.lag_seconds)),
+    );
+    write_family(
+        text,
+        [
+            "weir_regions_split",
+            "gauge",
+            "1 while this region admits only its share of global limits.",
+        ],
+        status.iter().map(|status| ("", u8::from(status.split))),
     );
 }
 

@@ -75,6 +75,12 @@ fn install(app: &App, rules: Rules) {
         // Now, so that replicas have shared it before any outage.
         app.service.store.secret();
     }
+    let has_peers = app.service.store.region_status().is_some_and(|own| !own.peers.is_empty());
+    if !has_peers && all.iter().flat_map(|rule| &rule.policy.limits).any(|limit| limit.global) {
+        tracing::warn!(
+            "there is no --peer, so limits with `scope: global` count this region alone"
+        );
+    }
     let (count, domains) = (all.len(), rules.domains().len());
     app.controllers.replace(&rules.controllers, &app.service.store);
     let rules = Arc::new(rules);

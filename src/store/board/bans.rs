@@ -35,6 +35,7 @@ pub struct Strike {
     pub since: Option<RedisTime>,
     pub ban: Ban,
     pub window: Duration,
+    pub global: bool,
     pub about: About,
 }
 
@@ -56,7 +57,9 @@ impl Strike {
         let since = self.since.unwrap_or_default().micros().to_le_bytes();
         let key = key::combine(self.id, Digest::default().push(b"strikes").push(&since).finish());
         let (window, rate) = (self.window.as_micros() as f64, self.ban.after.into());
-        let shape = Shape { meter: Meter::Log, window, rate, home: Home::Main, adopted: None };
+        let (key, home) =
+            if self.global { (key::global(key), Home::Global) } else { (key, Home::Main) };
+        let shape = Shape { meter: Meter::Log, window, rate, home, adopted: None };
         let check = Check { amount: 1.0, capacity: rate, ..Check::of_reading(key, shape) };
         Item {
             check,
@@ -76,7 +79,7 @@ impl Strike {
 impl Board {
     /// Bans the key if `outcome`, that of the strike's item, shows enough of them.
     pub fn conclude(&self, strike: Strike, outcome: &Outcome, now: LocalTime) -> Option<Struck> {
-        let Strike { id, since, ban, window, about } = strike;
+        let Strike { id, since, ban, window, global, about } = strike;
         if outcome.verdicts.first()?.used < ban.after.into() {
             return None;
         }
@@ -104,7 +107,8 @@ impl Board {
             // It must outlast the strikes that led to it, or they would count again.
             let remembered = if ban.growth > 1.0 { until + ban.longest } else { until };
             let keep = Some(remembered.max(at + window)).max(last.and_then(|last| last.keep));
-            let terms = Terms { effect: Effect::Ban { number }, at, until: Some(until), keep };
+            let terms =
+                Terms { effect: Effect::Ban { number }, at, until: Some(until), keep, global };
             Some(Struck::Banned(state.post(Record { id, terms, about })))
         })
     }
@@ -114,8 +118,7 @@ impl Board {
         self.change(now, |state, at| {
             let last = Record::parse(&state.records.get(&id)?.line)
                 .filter(|last| last.terms.effect.is_ban())?;
-            let terms =
-                Terms { effect: Effect::Lifted, at, until: Some(at), keep: last.terms.keep };
+            let terms = Terms { effect: Effect::Lifted, at, until: Some(at), ..last.terms };
             state.post(Record { id, terms, about: About::default() });
             last.terms.holds_at(at).then_some(last)
         })

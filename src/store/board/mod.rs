@@ -6,6 +6,7 @@
 mod bans;
 mod exchange;
 mod overrides;
+mod peers;
 mod record;
 mod secrets;
 
@@ -24,6 +25,7 @@ pub use exchange::{Offer, Page};
 use foldhash::HashMap;
 pub use overrides::{Full, MOST_OVERRIDES, Override};
 use parking_lot::{RwLock, RwLockReadGuard};
+pub use peers::Bookmark;
 pub use record::{About, Effect, Record, Terms};
 
 use super::units::{Clock, LocalTime, RedisTime};
@@ -137,12 +139,18 @@ impl State {
     fn post(&mut self, mut record: Record) -> Record {
         if let Some(earlier) = self.terms(record.id) {
             record.terms.at = record.terms.at.max(earlier.at + Duration::from_micros(1));
+            // Other regions have the earlier one, and must hear of its end.
+            record.terms.global |= earlier.global;
         }
-        self.put(record.id, Held { terms: record.terms, line: record.line().into() });
-        if let Some(backlog) = &mut self.backlog {
-            backlog.unsent.insert(record.id);
-        }
+        self.put_unsent(record.id, Held { terms: record.terms, line: record.line().into() });
         record
+    }
+
+    fn put_unsent(&mut self, id: u128, held: Held) {
+        self.put(id, held);
+        if let Some(backlog) = &mut self.backlog {
+            backlog.unsent.insert(id);
+        }
     }
 
     fn put(&mut self, id: u128, held: Held) {

@@ -14,6 +14,7 @@ pub struct Override {
     /// `None` exempts.
     pub size: Option<u32>,
     pub life: Option<Duration>,
+    pub global: bool,
     pub about: About,
 }
 
@@ -51,12 +52,18 @@ impl Board {
             {
                 return Err(Full);
             }
-            let post = |Override { id, size, life, about }| {
+            let post = |Override { id, size, life, global, about }| {
                 let until = life.map(|life| time + life);
                 let keep = until.map(|until| until + AFTERLIFE);
                 state.post(Record {
                     id,
-                    terms: Terms { effect: Effect::Override { size }, at: time, until, keep },
+                    terms: Terms {
+                        effect: Effect::Override { size },
+                        at: time,
+                        until,
+                        keep,
+                        global,
+                    },
                     about,
                 })
             };
@@ -66,8 +73,8 @@ impl Board {
 
     pub fn remove_override(&self, id: u128, now: LocalTime) {
         self.change(now, |state, at| {
-            let terms =
-                Terms { effect: Effect::Removed, at, until: Some(at), keep: Some(at + AFTERLIFE) };
+            let (until, keep) = (Some(at), Some(at + AFTERLIFE));
+            let terms = Terms { effect: Effect::Removed, at, until, keep, global: false };
             state.post(Record { id, terms, about: About::default() });
         });
     }

@@ -39,6 +39,9 @@ pub struct Terms {
     pub until: Option<RedisTime>,
     /// When it is forgotten, if ever. Up to then it keeps an earlier record from coming back.
     pub keep: Option<RedisTime>,
+    /// Whether other regions take it on.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub global: bool,
 }
 
 impl Terms {

@@ -20,7 +20,8 @@ impl Board {
     pub fn offer_secret(&self, secret: u128, now: LocalTime) {
         self.change(now, |state, at| {
             if state.secrets.is_empty() {
-                let terms = Terms { effect: Effect::Secret, at, until: None, keep: None };
+                let terms =
+                    Terms { effect: Effect::Secret, at, until: None, keep: None, global: false };
                 state.post(Record { id: secret, terms, about: About::default() });
             }
         });

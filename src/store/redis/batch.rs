@@ -20,6 +20,7 @@ use super::{
 use crate::{
     algorithm::{
         Adopted, Found, Link, Shape, State, Step, Verdicts,
+        global::{LaneTask, Seat},
         script::{self, Packed, Script},
     },
     store::{
@@ -33,6 +34,8 @@ use crate::{
 
 /// A run takes no further job beyond this size, so that it holds Redis up only briefly.
 const SIZE_OF_A_RUN: usize = 256;
+
+const UNKNOWN_FORM: &str = "the script's reply has an unknown form";
 
 /// For each script, whether the server is thought to have it.
 pub type Loaded = [bool; Script::ALL.len()];
@@ -51,6 +54,7 @@ pub fn size_of(task: &Task) -> usize {
     match task {
         Task::Claim(checks) => checks.len(),
         Task::Step(_) => 4,
+        Task::Lane(task) => 4 + 2 * task.lines().len(),
         Task::WriteBack(task) => {
             let restored = task.restore.as_ref().map_or(0, |(state, _)| state.len());
             2 + task.amendments.len() + restored / 64
@@ -74,7 +78,7 @@ pub struct Run<R> {
 }
 
 /// Jobs of one class can share a run.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 struct Class {
     /// `None` for a run across slots.
     group: Option<u128>,
@@ -106,9 +110,13 @@ impl Packer {
             let ((key, shape), asking) = (job.work.task.home(), job.asking);
             let writes_back = matches!(job.work.task, Task::WriteBack(_));
             let steps = matches!(job.work.task, Task::Step(_));
+            if let Task::Lane(_) = job.work.task {
+                runs.push(Run::alone(job));
+                continue;
+            }
             // A lone claim gains nothing by it.
-            let undeclared =
-                across_slots && count > 1 && !(job.declares || asking || writes_back || steps);
+            let declares = job.declares || asking || writes_back || steps || shape.is_global();
+            let undeclared = across_slots && count > 1 && !declares;
             let group = (!undeclared).then(|| scope.group(key, shape));
             let class =
                 Class { group, asking, writes_back, steps, adopted: shape.adopted.is_some() };
@@ -146,6 +154,20 @@ impl<R> Run<R> {
         }
     }
 
+    /// Work on a lane shares its run with no other.
+    fn alone(job: Job<R>) -> Self {
+        let class = Class { group: Some(0), asking: job.asking, ..Class::default() };
+        Self { jobs: SmallVec::from_buf([job]), ..Self::new(class, 1) }
+    }
+
+    fn lane_task(&self) -> Option<&LaneTask> {
+        if let Task::Lane(task) = &self.jobs.first()?.work.task { Some(task) } else { None }
+    }
+
+    fn script(&self) -> Script {
+        self.lane_task().map_or_else(|| self.packed.script(), LaneTask::script)
+    }
+
     /// `place_of` gives a key its index in this run, which is `next` if the key is new.
     fn add(&mut self, mut job: Job<R>, mut place_of: impl FnMut(u128, usize) -> usize) {
         self.size += size_of(&job.work.task);
@@ -173,12 +195,21 @@ impl<R> Run<R> {
                 self.packed.push_write_back(task);
             }
             Task::Step(step) => self.packed.push_step(step, place_of(step.spot.key, Step::SHAPE)),
+            Task::Lane(_) => {}
         }
         self.jobs.push(job);
     }
 
     fn writes_back(&self) -> bool {
-        matches!(self.packed.script(), Script::WriteBack | Script::AdoptedWriteBack)
+        let script = self.packed.script();
+        matches!(script, Script::WriteBack | Script::AdoptedWriteBack | Script::GlobalWriteBack)
+    }
+
+    pub fn is_on_lanes(&self) -> bool {
+        matches!(
+            self.script(),
+            Script::Global | Script::GlobalWriteBack | Script::Look | Script::Merge
+        )
     }
 
     pub fn is_on_rolls(&self) -> bool {
@@ -190,11 +221,17 @@ impl<R> Run<R> {
     }
 
     /// The command carries the whole script unless Redis has that `loaded`, which it then has.
-    pub fn send(&self, connection: &mut Connection, names: &Names, loaded: &mut Loaded) {
+    pub fn send(
+        &self,
+        connection: &mut Connection,
+        names: &Names,
+        seat: Seat,
+        loaded: &mut Loaded,
+    ) {
         if self.asking {
             connection.send_words(&["ASKING"]);
         }
-        let script = self.packed.script();
+        let script = self.script();
         let known = std::mem::replace(&mut loaded[script as usize], true)
             && !self.jobs.iter().any(|job| job.brings_script);
         let (command, script) = match known {
@@ -210,6 +247,16 @@ impl<R> Run<R> {
             buffer.extend_from_slice(word);
             arguments.push(buffer.split().freeze());
         };
+        if self.is_on_lanes() {
+            let keys = self
+                .lane_task()
+                .map_or_else(|| names.of_globals(&self.keys), |task| names.of_task(task));
+            add(itoa::Buffer::new().format(keys.len()).as_bytes());
+            keys.iter().for_each(|key| add(key));
+            add(&self.packed.header(seat));
+            add(&self.lane_task().map_or(input, |task| task.input().into()));
+            return connection.send(static_str(command), arguments);
+        }
         let declared = if self.across_slots { 0 } else { self.key_count() };
         add(itoa::Buffer::new().format(declared).as_bytes());
         for (place, &key) in self.keys.iter().enumerate() {
@@ -235,10 +282,13 @@ impl<R> Run<R> {
         report: &mut Report<R>,
         handed_back: &mut VecDeque<Job<R>>,
     ) -> Result<Trip, Fault> {
+        if self.lane_task().is_some() {
+            return self.finish_lane(reply, [sent, received], report);
+        }
         let count = if self.is_on_rolls() { 5 * self.jobs.len() } else { self.key_count() };
         let Some((time, values, refusals)) = parts_of(reply, count) else {
             self.end(|| Fate::Unknown, report);
-            return Err(Fault::lost("the script's reply has an unknown form"));
+            return Err(Fault::lost(UNKNOWN_FORM));
         };
         let trip = Trip { sent, time, received };
         if self.is_on_rolls() {
@@ -270,7 +320,7 @@ impl<R> Run<R> {
                     report.sightings.push(rerun::write_back(task, stored, reset_at, trip));
                     answers.push(Verdicts::new());
                 }
-                Task::Step(_) => {}
+                Task::Step(_) | Task::Lane(_) => {}
             }
         }
         claims.finish(|place| !is_elsewhere(place), &mut report.sightings);
@@ -292,6 +342,25 @@ impl<R> Run<R> {
             }
         }
         Ok(trip)
+    }
+
+    fn finish_lane(
+        self,
+        reply: &Frame,
+        [sent, received]: [LocalTime; 2],
+        report: &mut Report<R>,
+    ) -> Result<Trip, Fault> {
+        let view = items(reply).split_first().and_then(|(time, values)| {
+            let values: Vec<&[u8]> = values.iter().map(bytes_of).collect();
+            self.lane_task()?.view(integer(time)? as f64, &values)
+        });
+        let Some(view) = view else {
+            self.end(|| Fate::Unknown, report);
+            return Err(Fault::lost(UNKNOWN_FORM));
+        };
+        let time = RedisTime::from_micros(view.now);
+        report.views.extend(self.jobs.into_iter().map(|job| job.work.receipt).zip([view]));
+        Ok(Trip { sent, time, received })
     }
 
     /// Reports one fate for all its jobs.

@@ -55,6 +55,8 @@ impl Nuisance {
 
 pub struct Breaker {
     pub address: Address,
+    /// Of a peer's Redis, nothing is logged or counted here.
+    pub is_own: bool,
     pub shard: Arc<Shard>,
     state: watch::Sender<State>,
     kind: Mutex<Option<Kind>>,
@@ -65,9 +67,10 @@ pub struct Breaker {
 }
 
 impl Breaker {
-    pub fn new(address: Address, shard: Shard) -> Self {
+    pub fn new(address: Address, shard: Shard, is_own: bool) -> Self {
         Self {
             address,
+            is_own,
             shard: Arc::new(shard),
             state: watch::Sender::new(State::Starting),
             kind: Mutex::default(),
@@ -111,7 +114,9 @@ impl Breaker {
     pub fn close(&self, kind: Kind) {
         let shard = &self.address;
         self.shard.connected(local_now());
-        if let State::Open { since, .. } = self.state.send_replace(State::Closed) {
+        if let State::Open { since, .. } = self.state.send_replace(State::Closed)
+            && self.is_own
+        {
             tracing::warn!(%shard, outage = ?since.elapsed(), "Redis is back");
         }
         self.found(kind);
@@ -119,7 +124,7 @@ impl Breaker {
 
     pub fn found(&self, kind: Kind) {
         let shard = &self.address;
-        if self.kind.lock().replace(kind) == Some(kind) {
+        if self.kind.lock().replace(kind) == Some(kind) || !self.is_own {
             return;
         }
         tracing::info!(%shard, found = %kind, "connected to Redis");
@@ -133,7 +138,9 @@ impl Breaker {
     }
 
     fn note(&self, fault: &Fault) {
-        fault.count();
+        if self.is_own {
+            fault.count();
+        }
         self.met_clusterdown.fetch_or(fault.code() == "CLUSTERDOWN", Relaxed);
     }
 
@@ -144,7 +151,7 @@ impl Breaker {
     /// One of a proxy's servers has failed. The others stay in use.
     pub fn failed_in_part(&self, fault: &Fault) {
         self.note(fault);
-        if self.failing_in_part.is_news() {
+        if self.is_own && self.failing_in_part.is_news() {
             let shard = &self.address;
             tracing::warn!(%shard, cause = %fault, "a server behind the proxy failed; limiting its keys locally");
         }
@@ -152,7 +159,7 @@ impl Breaker {
 
     pub fn count_evictions(&self, keys: u64) {
         self.evicted.fetch_add(keys, Relaxed);
-        if keys > 0 && self.evicting.is_news() {
+        if keys > 0 && self.is_own && self.evicting.is_news() {
             tracing::warn!(
                 shard = %self.address,
                 "Redis is evicting keys, whose limits then start again; \
@@ -171,7 +178,7 @@ impl Breaker {
                 State::Open { since, fault: last } => (*since, last.says_as_much_as(&fault)),
                 _ => (Instant::now(), false),
             };
-            if !repeated {
+            if !repeated && self.is_own {
                 tracing::warn!(%shard, cause = %fault, "Redis failed; limiting its keys locally");
             }
             *state = State::Open { since, fault };

@@ -45,7 +45,9 @@ pub async fn run<R: Send + 'static>(redis: Weak<Redis<R>>) {
         });
         // Once there are nodes, each tells of its own faults.
         let unreached = redis.map.load().nodes.is_empty();
-        if let Err(fault) = &result {
+        if let Err(fault) = &result
+            && redis.settings.is_own
+        {
             if unreached || fault.is_about_access() {
                 fault.count();
             }

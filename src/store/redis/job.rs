@@ -78,9 +78,7 @@ impl<R> Reporter<R> {
 
     pub fn tell(&self, report: &mut Report<R>) {
         match self.0.upgrade() {
-            Some(owner) if !(report.fates.is_empty() && report.steps.is_empty()) => {
-                owner.hear(report)
-            }
+            Some(owner) if !report.is_empty() => owner.hear(report),
             Some(_) => {}
             None => *report = Report::default(),
         }

@@ -68,9 +68,12 @@ impl Scope {
     pub const EVERY: [Self; 3] = [Self::All, Self::Tag, Self::Key];
 
     /// Keys can be declared together if their groups are equal. Adopted keys have a script of their
-    /// own, and no hash tag that a proxy could go by.
+    /// own, and no hash tag that a proxy could go by. So have global ones, whose runs start with a key
+    /// of their lane: that keeps the lane on one server behind any proxy.
     pub fn group(self, key: u128, shape: &Shape) -> u128 {
         match self {
+            Self::All if shape.is_global() => 2,
+            _ if shape.is_global() => 1 << 32 | u128::from(key::tag(key)),
             Self::All => shape.adopted.is_some().into(),
             Self::Tag if shape.adopted.is_some() => key,
             Self::Tag => key::tag(key).into(),

@@ -238,7 +238,8 @@ impl<R: Send + 'static> Redis<R> {
     fn index_of(&self, map: &mut Map<R>, address: &Address, new_shard: impl Fn() -> Shard) -> u16 {
         let index = map.nodes.iter().position(|node| node.breaker.address == *address);
         index.unwrap_or_else(|| {
-            map.nodes.push(Node::start(Breaker::new(address.clone(), new_shard()), self));
+            let breaker = Breaker::new(address.clone(), new_shard(), self.settings.is_own);
+            map.nodes.push(Node::start(breaker, self));
             map.nodes.len() - 1
         }) as u16
     }

@@ -72,7 +72,9 @@ async fn probe<R>(
     {
         let (time, received) = (RedisTime::from_micros(time as f64), local_now());
         breaker.shard.told_time(Trip { sent, time, received });
-        if redis.marks.shows_a_loss(&Mark { key: key.into(), number: number as u64 }) {
+        if breaker.is_own
+            && redis.marks.shows_a_loss(&Mark { key: key.into(), number: number as u64 })
+        {
             let shard = &breaker.address;
             tracing::warn!(%shard, "Redis has lost data; restoring keys as they are called");
             breaker.shard.lost_data(received);

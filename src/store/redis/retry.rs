@@ -49,7 +49,8 @@ impl<R: Send + 'static> Session<'_, R> {
             (Some("ASK"), Some(to)) if in_cluster => self.redirect(run, &to, None),
             (Some("TRYAGAIN"), _) => self.try_again(run),
             _ => {
-                let (fault, is_on_rolls) = (Fault::Refused(error), run.is_on_rolls());
+                let fault = Fault::Refused(error);
+                let (is_on_rolls, is_on_lanes) = (run.is_on_rolls(), run.is_on_lanes());
                 run.end(
                     if fault.ran_nothing() { || Fate::NotRun } else { || Fate::Unknown },
                     self.report,
@@ -59,6 +60,15 @@ impl<R: Send + 'static> Session<'_, R> {
                     static SAID: Once = Once::new();
                     let rights = "+zadd +zrem +zremrangebyscore +zcount +zscore +pexpire";
                     fault.warn_of_rights(&SAID, "tickets are limited locally", rights);
+                    return Ok(());
+                }
+                if is_on_lanes && self.breaker.is_own && fault.is_about_access() {
+                    static SAID: Once = Once::new();
+                    fault.warn_of_rights(
+                        &SAID,
+                        "global limits are limited locally",
+                        "+zadd +zrem +zrange",
+                    );
                     return Ok(());
                 }
                 if !matches!(self.kind, Kind::Proxy { .. }) || fault.is_about_access() {
@@ -85,10 +95,12 @@ impl<R: Send + 'static> Session<'_, R> {
 
     /// The keys of a job are split between two nodes until their slot has moved. That is nearly
     /// always so for a counter and the time of its reset, however long the move takes. So a
-    /// write-back that nobody waits for is left to be sent anew.
+    /// write-back that nobody waits for is left to be sent anew, as is work on a lane.
     fn try_again(&mut self, run: Run<R>) {
-        let can_wait =
-            |job: &Job<R>| matches!(&job.work.task, Task::WriteBack(task) if !task.reset);
+        let can_wait = |job: &Job<R>| match &job.work.task {
+            Task::WriteBack(task) => !task.reset,
+            task => matches!(task, Task::Lane(_)),
+        };
         let (later, jobs): (Vec<_>, Vec<_>) = run.jobs.into_iter().partition(can_wait);
         self.report.fates.extend(later.into_iter().map(|job| (job.work.receipt, Fate::NotRun)));
         let redis = Arc::clone(self.redis);

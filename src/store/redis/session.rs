@@ -31,6 +31,8 @@ use crate::store::{
 
 /// A batch takes no further job beyond this size, so that it is back well within a timeout.
 const SIZE_OF_A_BATCH: usize = 512;
+/// No call waits for a peer, and something is nearly always on its way there.
+const TICK_ABROAD: Duration = Duration::from_millis(100);
 const MARK_PERIOD: Duration = Duration::from_secs(1);
 
 struct Batch<R> {
@@ -73,6 +75,12 @@ impl<'a, R: Send + 'static> Session<'a, R> {
         report: &'a mut Report<R>,
         (connection, kind): (Connection, Kind),
     ) -> Self {
+        let (commands, latency) = match breaker.is_own {
+            true => {
+                (counter!("weir_redis_commands_total"), histogram!("weir_store_latency_seconds"))
+            }
+            false => (Counter::noop(), Histogram::noop()),
+        };
         Self {
             redis,
             breaker,
@@ -88,8 +96,8 @@ impl<'a, R: Send + 'static> Session<'a, R> {
             packer: Packer::default(),
             pace: Pace::default(),
             marker: Marker::default(),
-            commands: counter!("weir_redis_commands_total"),
-            latency: histogram!("weir_store_latency_seconds"),
+            commands,
+            latency,
         }
     }
 
@@ -135,6 +143,9 @@ impl<'a, R: Send + 'static> Session<'a, R> {
     /// `None` while nothing is out.
     fn period_of_ticks(&self, now: LocalTime) -> Option<Duration> {
         let prompt = now.since(self.out.front()?.sent) < TICK;
+        if !self.breaker.is_own {
+            return Some(TICK_ABROAD);
+        }
         Some(if prompt && !self.out.iter().any(|batch| batch.hurried) { LAZY_TICK } else { TICK })
     }
 
@@ -165,7 +176,7 @@ impl<'a, R: Send + 'static> Session<'a, R> {
         }
         let (before, connection) = (self.connection.out(), &mut self.connection);
         for run in &runs {
-            run.send(connection, &self.redis.names, &mut self.loaded);
+            run.send(connection, &self.redis.names, self.redis.settings.seat, &mut self.loaded);
         }
         match &question {
             Some(Question::Asked(words, _) | Question::Trial(words)) => {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use percent_encoding::percent_decode_str;
 
 use super::kind::{Batching, Mode};
-use crate::{store::shard::Shard, tls::ClientTls};
+use crate::{algorithm::global::Seat, store::shard::Shard, tls::ClientTls};
 
 const REDIS_PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26_379;
@@ -20,6 +20,9 @@ pub struct RedisSettings {
     pub timeout: Duration,
     pub mode: Mode,
     pub batching: Batching,
+    pub seat: Seat,
+    /// False for a peer's Redis, whose trouble is logged and counted as the peer's.
+    pub is_own: bool,
 }
 
 impl RedisSettings {
@@ -204,6 +207,13 @@ impl Target {
         if std::mem::take(&mut self.login_is_one_word) {
             self.credentials.user = self.credentials.password.take();
         }
+    }
+
+    /// Whether the two plainly lead to the same keys.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.seeds.iter().any(|seed| other.seeds.contains(seed))
+            && self.sentinel_name == other.sentinel_name
+            && self.database.unwrap_or(0) == other.database.unwrap_or(0)
     }
 
     /// The names by which the operator knows the servers.

@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::store::units::Replicas;
+use crate::{algorithm::Shape, store::units::Replicas};
 
 /// The count falls only after this many lower readings, since after an outage the replicas come
 /// back one by one.
@@ -17,6 +17,7 @@ const READINGS: usize = 6;
 pub struct Fleet {
     /// Set by the operator, in place of the readings.
     fixed: Option<Replicas>,
+    regions: u8,
     readings: Mutex<VecDeque<u32>>,
     highest: AtomicU32,
 }
@@ -27,12 +28,18 @@ impl Fleet {
     /// A replica counts as alive for this long after its last beat.
     pub const ALIVE_FOR: Duration = Duration::from_secs(5);
 
-    pub fn new(fixed: Option<Replicas>) -> Self {
-        Self { fixed, readings: Mutex::default(), highest: AtomicU32::new(1) }
+    pub fn new(fixed: Option<Replicas>, regions: u8) -> Self {
+        Self { fixed, regions, readings: Mutex::default(), highest: AtomicU32::new(1) }
     }
 
     pub fn size(&self) -> Replicas {
         self.fixed.unwrap_or_else(|| Replicas::new(self.highest.load(Relaxed)))
+    }
+
+    /// How many replicas share a key of this shape. The other regions are taken to have as many.
+    pub fn sharing(&self, shape: &Shape) -> Replicas {
+        let regions = if shape.is_global() { self.regions } else { 1 };
+        Replicas::new(self.size().get().saturating_mul(regions.into()))
     }
 
     pub fn counted(&self, replicas: u32) {

@@ -154,7 +154,8 @@ impl Replica {
         let served = lease.tokens(now).count() >= check.need.max(1.0);
         let spent = if served { lease.spend(hits, now) } else { None };
         let held = lease.tokens(now);
-        let wanted = lease.wanted(check, self.fleet.size(), now).filter(|_| outlook.replying);
+        let wanted =
+            lease.wanted(check, self.fleet.sharing(&check.shape), now).filter(|_| outlook.replying);
         if wanted.is_some() {
             (lease.check, lease.supply) = (check.clone(), Supply::Taking);
         }
@@ -228,7 +229,7 @@ impl Replica {
             // Tokens belong to their period.
             Meter::Fixed { .. } => (tokens.until.min(tokens.at + LIFE), tokens.until),
             _ => {
-                let a_block_each = take.amount * f64::from(self.fleet.size().get());
+                let a_block_each = take.amount * f64::from(self.fleet.sharing(&take.shape).get());
                 let refill = a_block_each * take.shape.window / take.shape.rate;
                 (tokens.at + LIFE, RedisTime::from_micros(verdict.now + refill))
             }

@@ -55,7 +55,6 @@ impl Answer<'_> {
 /// The items of a call that are decided here, with their keys locked.
 pub struct Local<'a> {
     replica: &'a Replica,
-    replicas: Replicas,
     locked: Locked<'a, Known>,
     /// Part after part.
     shares: SmallVec<[Share<'a>; 1]>,
@@ -84,7 +83,6 @@ impl<'a> Local<'a> {
         now: LocalTime,
     ) -> Self {
         let unshared = items.iter().all(|item| item.handling.unshared);
-        let replicas = if unshared { Replicas::ONE } else { replica.fleet.size() };
         let (mut shares, mut indexes) = (SmallVec::<[Share; 1]>::new(), Indexes::new());
         let mut times = SmallVec::<[RedisTime; 2]>::new();
         for part in parts.iter().filter(|part| part.stage.is_local()) {
@@ -92,6 +90,8 @@ impl<'a> Local<'a> {
             for &index in &part.indexes {
                 let Item { check, handling, .. } = &items[index];
                 let policy = handling.policy(outlook.trouble_for(now));
+                let replicas =
+                    if unshared { Replicas::ONE } else { replica.fleet.sharing(&check.shape) };
                 shares.push(Share::new(check, policy, replicas));
                 indexes.push(index);
                 times.push(outlook.clock.redis(now));
@@ -99,15 +99,14 @@ impl<'a> Local<'a> {
         }
 
         let mut locked = replica.table.lock(&shares);
-        let mut ledger =
-            Ledger::open(&shares, |at| open(&mut locked, shares[at].whole, times[at], replicas));
+        let mut ledger = Ledger::open(&shares, |at| open(&mut locked, &shares[at], times[at]));
         for (_, own) in local_parts(parts) {
             let (shares, places) = (&shares[own.clone()], &ledger.places[own.clone()]);
             for (at, verdict) in own.zip(settle_shares(shares, places, &mut ledger.cells)) {
                 verdicts[indexes[at]] = verdict;
             }
         }
-        Self { replica, replicas, locked, shares, indexes, ledger }
+        Self { replica, locked, shares, indexes, ledger }
     }
 
     /// Keeps the new estimates, and notes what Redis must come to hold for the answer.
@@ -152,7 +151,7 @@ impl<'a> Local<'a> {
                 entry.estimate(&check.shape, cell, turn.now);
                 entry.rank(cell.used, check.capacity, answer.verdicts[self.indexes[first]].refused);
                 entry.value.hurry(&check.shape);
-                if changed && self.replicas > Replicas::ONE {
+                if changed && self.shares[first].replicas > Replicas::ONE {
                     entry.value.mark_supposed(&check.shape);
                 }
             });
@@ -178,7 +177,7 @@ impl<'a> Local<'a> {
                 rest -= hits;
                 let cell = &self.ledger.cells[self.ledger.places[at]];
                 told.push(Told {
-                    owed: Owed::dated(share.whole, cell, hits, self.replicas),
+                    owed: Owed::dated(share.whole, cell, hits, share.replicas),
                     passed: !(answer.refused || verdict.refused || given_back),
                 });
             }
@@ -188,7 +187,8 @@ impl<'a> Local<'a> {
 }
 
 /// Reads a key's estimate, supposing that the other replicas have gone on since Redis showed it.
-fn open(locked: &mut Locked<Known>, check: &Check, time: RedisTime, replicas: Replicas) -> Cell {
+fn open(locked: &mut Locked<Known>, share: &Share, time: RedisTime) -> Cell {
+    let (check, replicas) = (share.whole, share.replicas);
     let opened = locked.edit(check.key, |entry| {
         let mut cell = Cell::open(entry.value.state(), &check.shape, time.micros());
         let missed = entry.value.take_missed(check, replicas);

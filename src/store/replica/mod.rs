@@ -11,6 +11,7 @@ mod fleet;
 mod known;
 mod lease;
 mod local;
+pub mod regions;
 mod remembered;
 mod reset;
 mod settle;
@@ -96,12 +97,14 @@ enum Purpose<C> {
     Reset(C),
     ReadOwn(Box<copy::Created>),
     Ticket(Box<tickets::Errand<C>>),
+    Lane(regions::Trace),
 }
 
 pub struct Replica {
     table: Table<Known>,
     leases: Leases,
     rolls: Mutex<Book<tickets::Notes>>,
+    regions: Option<Mutex<regions::Regions>>,
     pub tally: Tally,
     pub fleet: Fleet,
     parcels: AtomicU64,
@@ -113,10 +116,11 @@ impl Replica {
     /// How long to wait when paying debts is [`Search::Blocked`].
     pub const PAUSE: Duration = Duration::from_millis(5);
 
-    pub fn new(max_keys: usize, fleet: Fleet) -> Self {
+    pub fn new(max_keys: usize, fleet: Fleet, regions: Option<regions::Regions>) -> Self {
         let (leases, tally, parcels) = Default::default();
         let rolls = Book::new(max_keys).into();
-        Self { table: Table::new(max_keys), leases, rolls, tally, fleet, parcels }
+        let regions = regions.map(Mutex::new);
+        Self { table: Table::new(max_keys), leases, rolls, regions, tally, fleet, parcels }
     }
 
     pub fn keys(&self) -> usize {
@@ -142,11 +146,17 @@ impl Replica {
                 Purpose::Reset(caller) => turn.answers.push((caller, reset::outcome(&fate))),
                 Purpose::ReadOwn(created) => self.add_own_count(&created, &fate, turn),
                 Purpose::Ticket(errand) => self.end_errand(*errand, Err(&fate), turn),
+                Purpose::Lane(trace) => self.end_lane_work(trace, None, turn),
             }
         }
         for (Receipt(purpose), found) in report.steps.drain(..) {
             if let Purpose::Ticket(errand) = purpose {
                 self.end_errand(*errand, Ok(found), turn);
+            }
+        }
+        for (Receipt(purpose), view) in report.views.drain(..) {
+            if let Purpose::Lane(trace) = purpose {
+                self.end_lane_work(trace, Some(view), turn);
             }
         }
         for sighting in report.sightings.drain(..) {

@@ -23,7 +23,7 @@ pub struct Share<'a> {
     /// The one that is run in its place, on the estimate of the key.
     scaled: Check,
     policy: OnFailure,
-    replicas: Replicas,
+    pub replicas: Replicas,
 }
 
 impl AsRef<Check> for Share<'_> {

@@ -2,6 +2,7 @@
 //! carry its work, and gives the replica the time.
 
 mod board;
+mod regions;
 mod tickets;
 mod upkeep;
 
@@ -18,8 +19,12 @@ use super::{
     adopt::Adopter,
     board::Board,
     clock::local_now,
+    key,
     redis::{self, Owner, RedisSettings, ShardStatus},
-    replica::{self, Fleet, Layout, Replica},
+    replica::{
+        self, Fleet, Layout, Replica,
+        regions::{Regions, SetUp},
+    },
     request::{Item, Outcome, Source},
     shard::Shard,
     units::Replicas,
@@ -39,6 +44,8 @@ pub struct SharedSettings {
     /// The divisor of limits during an outage, when it is not to be discovered.
     pub replicas: Option<u32>,
     pub adopt_counts: bool,
+    /// This region, and the Redis of each of its peers in their order.
+    pub regions: Option<(SetUp, Vec<RedisSettings>)>,
 }
 
 pub struct Shared {
@@ -48,6 +55,7 @@ pub struct Shared {
     exchanging: tokio::sync::Mutex<()>,
     main: Arc<Redis>,
     per_second: Option<Arc<Redis>>,
+    peers: Vec<Arc<Redis>>,
     adopter: Option<Adopter>,
     /// This replica's name in the heartbeat.
     id: String,
@@ -58,18 +66,27 @@ pub struct Shared {
 impl Shared {
     /// Starts to connect, and gives Redis a moment so that the first calls are exact.
     pub async fn start(settings: SharedSettings, max_keys: usize) -> Arc<Self> {
+        let (id, (set_up, peers)) = (fastrand::u64(..), settings.regions.unzip());
+        let fleet = Fleet::new(settings.replicas.map(Replicas::new), settings.redis.seat.regions);
+        let regions = set_up.map(|set_up| Regions::new(set_up, key::lanes(), id, local_now()));
         let shared = Arc::new_cyclic(|this: &Weak<Self>| Self {
-            replica: Replica::new(max_keys, Fleet::new(settings.replicas.map(Replicas::new))),
+            replica: Replica::new(max_keys, fleet, regions),
+            peers: peers
+                .into_iter()
+                .flatten()
+                .map(|peer| Redis::start(peer, this.clone()))
+                .collect(),
             adopter: settings.adopt_counts.then(|| Adopter::new(&settings.redis.prefix)),
             board: Board::shared(),
             exchanging: Default::default(),
             main: Redis::start(settings.redis, this.clone()),
             per_second: settings.per_second.map(|settings| Redis::start(settings, this.clone())),
-            id: format!("{:016x}", fastrand::u64(..)),
+            id: format!("{id:016x}"),
             leaving: CancellationToken::new(),
         });
         join_all(shared.backends().map(|redis| redis.first_attempt())).await;
         shared.start_upkeep().await;
+        shared.start_regions();
         shared
     }
 
@@ -164,7 +181,10 @@ impl Shared {
         let result = act(&mut turn);
         // Work first, so that a give-back is ahead of its caller's next call.
         for work in turn.work.drain(..) {
-            self.backend(work.task.home().1).submit(work);
+            match work.task.abroad() {
+                Some(peer) => self.peers[peer].submit(work),
+                None => self.backend(work.task.home().1).submit(work),
+            }
         }
         for (caller, outcome) in turn.answers {
             _ = caller.send(outcome);

@@ -110,7 +110,7 @@ impl Shared {
     }
 }
 
-async fn after(period: Duration, shared: &Weak<Shared>) -> Option<Arc<Shared>> {
+pub(super) async fn after(period: Duration, shared: &Weak<Shared>) -> Option<Arc<Shared>> {
     sleep(period).await;
     shared.upgrade()
 }

@@ -141,7 +141,7 @@ impl Replica {
     ) {
         let shape = &correction.shape;
         let outlook = turn.layout.shard(key, shape).outlook();
-        let replicas = if outlook.replying { Replicas::ONE } else { self.fleet.size() };
+        let replicas = if outlook.replying { Replicas::ONE } else { self.fleet.sharing(shape) };
         let (time, hits) = (outlook.clock.redis(turn.now), Hits::from_count(correction.hits.abs()));
         if correction.hits < 0.0 && time.micros() >= correction.forgets {
             return;
