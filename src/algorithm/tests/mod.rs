@@ -1,5 +1,6 @@
 //! Drives the Rust and the Lua form side by side, on a real Redis with an injected clock.
 
+pub mod global;
 #[allow(dead_code, reason = "shared with the integration tests")]
 #[path = "../../../tests/support/process.rs"]
 mod process;

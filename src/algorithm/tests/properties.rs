@@ -9,11 +9,11 @@ use crate::algorithm::{
 };
 
 /// In December 2026.
-const START: f64 = 1_797_000_000.0 * SECOND;
+pub const START: f64 = 1_797_000_000.0 * SECOND;
 const YEAR: f64 = 365.0 * 86_400.0;
 
 /// A limit of any algorithm, from 1 a year to 4 billion a second, as a check of one hit.
-fn limit() -> impl Strategy<Value = Check> {
+pub fn limit() -> impl Strategy<Value = Check> {
     let count = || {
         prop_oneof![3 => 1..12_u32, 1 => 12..100_000_u32, 1 => 4_000_000_000..=u32::MAX]
             .prop_map(f64::from)
@@ -48,12 +48,12 @@ fn limit() -> impl Strategy<Value = Check> {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Hits {
+pub enum Hits {
     Exactly(u64),
     PartOfCapacity(f64),
 }
 
-fn hits() -> impl Strategy<Value = Hits> {
+pub fn hits() -> impl Strategy<Value = Hits> {
     prop_oneof![
         6 => (0..4_u64).prop_map(Hits::Exactly),
         6 => (0.0..1.1).prop_map(Hits::PartOfCapacity),
@@ -61,7 +61,7 @@ fn hits() -> impl Strategy<Value = Hits> {
     ]
 }
 
-fn with_hits(limit: &Check, op: Op, hits: Hits) -> Check {
+pub fn with_hits(limit: &Check, op: Op, hits: Hits) -> Check {
     let amount = match hits {
         Hits::Exactly(hits) => (hits as f64).min(MOST),
         Hits::PartOfCapacity(part) => (limit.capacity * part).ceil(),
