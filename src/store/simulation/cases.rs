@@ -45,6 +45,7 @@ impl Case {
             events,
             has_board: false,
             habits: None,
+            regions: 1,
         })
     }
 

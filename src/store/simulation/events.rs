@@ -13,6 +13,8 @@ impl World<'_> {
             Event::Delay(..)
             | Event::Cut(_)
             | Event::Heal(_)
+            | Event::Part { .. }
+            | Event::Rejoin { .. }
             | Event::LoseRequest(_)
             | Event::LoseReply(_) => {
                 for replica in 0..self.processes.len() {
@@ -33,7 +35,7 @@ impl World<'_> {
             Event::Join { clock_error } => self.start_replica(i64::from(clock_error) * 1000),
             Event::Leave { replica } if self.is_running(replica) => {
                 self.processes[replica].life = Life::Leaving { since: self.now };
-                self.ask(LinkId { replica, shard: 0 }, Question::Goodbye);
+                self.ask(self.home_link(replica), Question::Goodbye);
             }
             Event::Crash { replica } if self.is_running(replica) => {
                 self.end_process(replica, false)

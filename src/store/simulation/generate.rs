@@ -37,6 +37,7 @@ pub fn scenario(seed: u64) -> Scenario {
         events: Vec::new(),
         has_board: false,
         habits: None,
+        regions: 1,
     };
     let length = Duration::from_millis(random.u64(2000..12_000));
     let turn = START + length.mul_f64(0.2 + 0.6 * random.f64());

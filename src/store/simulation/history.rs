@@ -32,6 +32,7 @@ pub struct History {
     pub held: BTreeMap<u128, f64>,
     pub board: super::board::Seen,
     pub tickets: super::tickets::Seen,
+    pub regions: super::regions::Seen,
 }
 
 pub struct Call {

@@ -10,6 +10,7 @@ mod generate;
 mod history;
 mod link;
 mod promises;
+mod regions;
 mod scenario;
 mod server;
 mod shrink;
@@ -63,6 +64,12 @@ fn every_history_with_bans_and_overrides_keeps_theirs() {
 fn every_history_with_tickets_keeps_theirs() {
     let Range { start, end } = seeds();
     assert_no_breach(start..start + (end - start).div_ceil(4), tickets::generate::scenario);
+}
+
+#[test]
+fn every_history_in_several_regions_keeps_theirs() {
+    let Range { start, end } = seeds();
+    assert_no_breach(start..start + (end - start).div_ceil(16), regions::generate::scenario);
 }
 
 fn assert_no_breach(seeds: Range<u64>, scenario_of: fn(u64) -> Scenario) {

@@ -30,6 +30,9 @@ pub struct Scenario {
     pub has_board: bool,
     /// The same for tickets.
     pub habits: Option<super::tickets::Habits>,
+    /// The same for more than one region. Each has so many `shards`, which are numbered on, and replica
+    /// `r` is in region `r % regions`.
+    pub regions: usize,
 }
 
 /// Makes the same call again and again.
@@ -61,6 +64,15 @@ pub enum Event {
     /// Nothing passes and no connection is closed, as when Redis is frozen.
     Cut(Links),
     Heal(Links),
+    /// The replicas of one region are cut off from the Redis of another.
+    Part {
+        from: usize,
+        to: usize,
+    },
+    Rejoin {
+        from: usize,
+        to: usize,
+    },
     /// The connection breaks before its next batch has reached Redis.
     LoseRequest(Links),
     /// The connection breaks after Redis has run its next batch.
@@ -139,6 +151,16 @@ impl Scenario {
         events.chain(self.clients.iter().map(Client::until)).fold(START, Duration::max)
     }
 
+    pub fn region_of(&self, replica: usize) -> usize {
+        replica % self.regions
+    }
+
+    /// The first shard of a replica's region.
+    pub fn home_of(&self, replica: usize) -> usize {
+        self.region_of(replica) * self.shards
+    }
+
+    /// In the first region.
     pub fn shard_of(&self, descriptor: usize) -> usize {
         descriptor % self.shards
     }
@@ -163,7 +185,11 @@ fn describe(limit: &Limit) -> String {
 
 impl fmt::Display for Scenario {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "replicas: {}, shards: {}", self.replicas, self.shards)?;
+        writeln!(
+            f,
+            "regions: {}, replicas: {}, shards: {}",
+            self.regions, self.replicas, self.shards
+        )?;
         for (descriptor, policy) in self.policies.iter().enumerate() {
             if self.clients.iter().any(|client| client.descriptors.contains(&descriptor)) {
                 let limits: Vec<_> = policy.limits.iter().map(describe).collect();
@@ -198,6 +224,8 @@ impl fmt::Display for Event {
             Self::Delay(links, trip) => write!(f, "{links} are now {trip:?} apart"),
             Self::Cut(links) => write!(f, "{links} are cut apart"),
             Self::Heal(links) => write!(f, "{links} are joined again"),
+            Self::Part { from, to } => write!(f, "region {from} cannot reach region {to}"),
+            Self::Rejoin { from, to } => write!(f, "region {from} can reach region {to} again"),
             Self::LoseRequest(links) => write!(f, "{links} will lose a request"),
             Self::LoseReply(links) => write!(f, "{links} will lose a reply"),
             Self::Refuse { shard } => write!(f, "shard {shard} answers with errors"),

@@ -5,7 +5,14 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::board::stored::Stored;
 use crate::{
-    algorithm::{Cell, Check, Found, Numbering, State, Verdicts, tests::roll::Roll},
+    algorithm::{
+        Cell, Check, Found, Numbering, Shape, State, Verdicts, WriteBack,
+        global::{LaneView, Seat},
+        tests::{
+            global::{Asked, Globals},
+            roll::Roll,
+        },
+    },
     store::{
         replica::Fleet,
         rerun::{self, Rerun},
@@ -32,6 +39,7 @@ struct Data {
     marks: BTreeMap<usize, u64>,
     board: Stored,
     rolls: BTreeMap<u128, Roll>,
+    globals: Globals,
 }
 
 #[derive(Default)]
@@ -39,11 +47,20 @@ pub struct Server {
     pub condition: Condition,
     /// How many microseconds its clock has been stepped.
     pub stepped: i64,
+    seat: Seat,
     data: Data,
     snapshot: Data,
 }
 
 impl Server {
+    pub fn new(seat: Seat) -> Self {
+        Self { seat, ..Self::default() }
+    }
+
+    pub fn lines(&self) -> usize {
+        self.data.globals.lines()
+    }
+
     pub fn save(&mut self) {
         self.snapshot = self.data.clone();
     }
@@ -85,14 +102,60 @@ impl Server {
         tasks.iter().map(run).collect()
     }
 
+    /// The same for work on lanes.
+    pub fn run_on_lanes(&mut self, tasks: &[&Task], time: RedisTime) -> Vec<Option<LaneView>> {
+        let run = |task: &&Task| {
+            let Task::Lane(task) = task else { return None };
+            Some(self.data.globals.run(task, self.seat, time.micros()))
+        };
+        tasks.iter().map(run).collect()
+    }
+
     fn stored(&self, key: u128) -> State {
-        self.data.counters.get(&key).cloned().unwrap_or_default()
+        self.data.counters.get(&key).cloned().unwrap_or_else(|| self.data.globals.counter(key))
     }
 
     /// A script takes time, so nothing happens at the very instant of a reset.
     fn tick(&mut self, trip: &mut Trip) {
         self.stepped += 1;
         trip.time = trip.time + Duration::from_micros(1);
+    }
+
+    fn write_back(&mut self, task: &WriteBack, trip: Trip) -> Sighting {
+        if task.shape.is_global() {
+            let (shown, reset_at) =
+                self.data.globals.write_back(task, self.seat, trip.time.micros());
+            return rerun::write_back(task, shown, reset_at, trip);
+        }
+        let reset_at = self.data.resets.get(&task.key).copied().unwrap_or(0.0);
+        let sighting = rerun::write_back(task, self.stored(task.key), reset_at, trip);
+        self.data.counters.insert(task.key, sighting.state.clone());
+        if task.reset {
+            self.data.resets.insert(task.key, trip.time.micros());
+        }
+        sighting
+    }
+
+    /// What the claims among `tasks` find in a key.
+    fn show(&mut self, key: u128, shape: &Shape, tasks: &[&Task], time: RedisTime) -> State {
+        if !shape.is_global() {
+            return self.stored(key);
+        }
+        let checks = tasks
+            .iter()
+            .flat_map(|task| if let Task::Claim(checks) = task { &checks[..] } else { &[] });
+        self.data.globals.show(key, shape, Asked::of(key, checks), self.seat, time.micros())
+    }
+
+    /// Keeps what claims have left in a key.
+    fn keep(&mut self, Sighting { key, shape, state, time, found, .. }: &Sighting) {
+        if !shape.is_global() {
+            self.data.counters.insert(*key, state.clone());
+        } else if let hits = Cell::open(state, shape, time.micros()).used - found.count()
+            && hits != 0.0
+        {
+            self.data.globals.claimed(*key, shape, (state, hits), self.seat, time.micros());
+        }
     }
 
     /// Runs a batch as a connection packs it: each write-back, then the claims as one run. Returns
@@ -104,14 +167,10 @@ impl Server {
                 if task.reset {
                     self.tick(&mut trip);
                 }
-                let reset_at = self.data.resets.get(&task.key).copied().unwrap_or(0.0);
-                let sighting = rerun::write_back(task, self.stored(task.key), reset_at, trip);
-                self.data.counters.insert(task.key, sighting.state.clone());
+                sightings.push(self.write_back(task, trip));
                 if task.reset {
-                    self.data.resets.insert(task.key, trip.time.micros());
                     self.tick(&mut trip);
                 }
-                sightings.push(sighting);
             }
         }
 
@@ -128,12 +187,14 @@ impl Server {
                 places.push(numbers.number(check.key));
                 keys.resize(numbers.len(), check.key);
             }
-            verdicts.push(run.claim(checks, &places, |place, _| self.stored(keys[place])));
+            verdicts.push(run.claim(checks, &places, |place, shape| {
+                self.show(keys[place], shape, tasks, trip.time)
+            }));
         }
         let written_back = sightings.len();
         run.finish(|_| true, &mut sightings);
         for sighting in &sightings[written_back..] {
-            self.data.counters.insert(sighting.key, sighting.state.clone());
+            self.keep(sighting);
         }
         (verdicts, sightings)
     }

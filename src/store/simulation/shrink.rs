@@ -24,7 +24,7 @@ fn simpler(scenario: &Scenario) -> Vec<Scenario> {
     for index in 0..scenario.events.len() {
         with(&|scenario| _ = scenario.events.remove(index));
     }
-    if scenario.replicas > 1 {
+    if scenario.replicas > scenario.regions {
         with(&|scenario| scenario.replicas -= 1);
     }
     for (index, policy) in scenario.policies.iter().enumerate() {

@@ -5,6 +5,7 @@ use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::Duration};
 use super::{
     history::{Alarm, Call, EPOCH, History},
     link::{Link, LinkId, Question, Signal},
+    regions,
     scenario::{Client, Event, Links, Scenario, TIMEOUT},
     server::Server,
 };
@@ -40,23 +41,30 @@ pub enum Caller {
     Reset,
 }
 
-pub struct Shards(pub Vec<Arc<Shard>>);
+/// How a replica judges the shards of all regions.
+pub struct Shards {
+    pub all: Vec<Arc<Shard>>,
+    region: usize,
+    a_region: usize,
+}
 
 impl Shards {
-    pub fn index_of(&self, key: u128) -> usize {
-        key::tag(key) as usize % self.0.len()
+    /// In the region of that peer, or else the replica's own.
+    pub fn index_of(&self, key: u128, peer: Option<usize>) -> usize {
+        let region = peer.map_or(self.region, |peer| peer + usize::from(peer >= self.region));
+        region * self.a_region + key::tag(key) as usize % self.a_region
     }
 }
 
 impl Layout for Shards {
-    type Place = Option<u32>;
+    type Place = (Option<u32>, bool);
 
-    fn place(&self, key: u128, _: &Shape) -> Self::Place {
-        (self.0.len() > 1).then(|| key::tag(key))
+    fn place(&self, key: u128, shape: &Shape) -> Self::Place {
+        ((self.a_region > 1).then(|| key::tag(key)), shape.is_global())
     }
 
     fn shard(&self, key: u128, _: &Shape) -> Arc<Shard> {
-        self.0[self.index_of(key)].clone()
+        self.all[self.index_of(key, None)].clone()
     }
 }
 
@@ -86,6 +94,7 @@ pub enum Happening {
     Return { visit: usize },
     Round { replica: usize },
     Beat { replica: usize },
+    Tend { replica: usize },
     Link(LinkId, Signal),
     Mend,
 }
@@ -155,7 +164,9 @@ pub fn run(scenario: &Scenario) -> History {
         planned: 0,
         random: fastrand::Rng::with_seed(scenario.seed),
         processes: Vec::new(),
-        servers: (0..scenario.shards).map(|_| Server::default()).collect(),
+        servers: (0..scenario.shards * scenario.regions)
+            .map(|shard| Server::new(regions::set_up(scenario, shard / scenario.shards).seat()))
+            .collect(),
         history: History { end: scenario.end() + QUIET, ..History::default() },
     };
     for _ in 0..scenario.replicas {
@@ -234,9 +245,10 @@ impl World<'_> {
             Happening::Round { replica } => self.round(replica),
             Happening::Beat { replica } if self.is_running(replica) => {
                 self.plan(Fleet::BEAT, Happening::Beat { replica });
-                self.ask(LinkId { replica, shard: 0 }, Question::Beat);
+                self.ask(self.home_link(replica), Question::Beat);
             }
             Happening::Beat { .. } => {}
+            Happening::Tend { replica } => self.tend_lanes(replica),
             Happening::Link(link, signal) => self.signal(link, signal),
             Happening::Mend => {
                 self.apply(Event::Delay(Links::default(), Duration::ZERO));
@@ -252,24 +264,38 @@ impl World<'_> {
         self.processes.get(replica).is_some_and(|process| process.life == Life::Running)
     }
 
+    /// To the shard that holds the heartbeat and the board.
+    pub fn home_link(&self, replica: usize) -> LinkId {
+        LinkId { replica, shard: self.scenario.home_of(replica) }
+    }
+
     pub fn running(&self) -> Vec<usize> {
         (0..self.processes.len()).filter(|&replica| self.is_running(replica)).collect()
     }
 
     pub(super) fn start_replica(&mut self, ahead: i64) {
         let (replica, count) = (self.processes.len(), self.servers.len());
+        let (scenario, region) = (self.scenario, self.scenario.region_of(replica));
+        let now = LocalTime::from_micros(((EPOCH + self.now).as_micros() as i64 + ahead) as f64);
+        let fleet = Fleet::new(None, scenario.regions as u8);
+        let shard = |shard| {
+            let timeout =
+                if shard / scenario.shards == region { TIMEOUT } else { regions::TIMEOUT };
+            Arc::new(Shard::new(timeout, Clock::default(), now))
+        };
         self.processes.push(Process {
-            replica: Replica::new(1000, Fleet::new(None)),
+            replica: Replica::new(1000, fleet, regions::core(scenario, replica, now)),
             board: Board::shared(),
             offer: None,
-            shards: Shards(Vec::new()),
+            shards: Shards {
+                all: (0..count).map(shard).collect(),
+                region,
+                a_region: scenario.shards,
+            },
             links: (0..count).map(|_| Link::default()).collect(),
             life: Life::Running,
             ahead,
         });
-        let now = self.local_time(replica);
-        let shard = |_| Arc::new(Shard::new(TIMEOUT, Clock::default(), now));
-        self.processes[replica].shards = Shards((0..count).map(shard).collect());
         // It meets the network as the events so far have left it.
         for &(at, event) in &self.scenario.events {
             if at < self.now && self.now < self.scenario.end() {
@@ -282,6 +308,9 @@ impl World<'_> {
         let phase = Duration::from_micros(self.random.u64(..200_000));
         self.plan(phase, Happening::Round { replica });
         self.plan(phase, Happening::Beat { replica });
+        if scenario.regions > 1 {
+            self.plan(phase / 2, Happening::Tend { replica });
+        }
     }
 
     fn next_call(&mut self, index: usize, number: u32) {
@@ -324,7 +353,10 @@ impl World<'_> {
             keys: items.iter().map(|item| item.check.key).collect(),
             running: self.running().len(),
             counted: process.replica.fleet.size().get() as usize,
-            health: process.shards.0[self.scenario.shard_of(descriptors[0])].outlook().health,
+            health: process.shards.all
+                [self.scenario.home_of(replica) + self.scenario.shard_of(descriptors[0])]
+            .outlook()
+            .health,
             answer: None,
         });
         let outcome = self
@@ -354,7 +386,7 @@ impl World<'_> {
             self.exchange(replica);
         }
         for shard in 0..self.servers.len() {
-            let judged = &self.processes[replica].shards.0[shard];
+            let judged = &self.processes[replica].shards.all[shard];
             if let Some(Review::TooSlow(_)) = judged.review(now) {
                 let health = judged.outlook().health;
                 self.history.alarms.push(Alarm { at: self.now, replica, shard, health });
@@ -397,6 +429,7 @@ impl World<'_> {
             }
         }
         self.note_boards(self.running());
+        self.note_regions();
         let restless = |&replica: &usize| !self.processes[replica].replica.is_settled();
         self.history.restless = self.running().into_iter().filter(restless).collect();
         self.history

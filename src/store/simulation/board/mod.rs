@@ -108,7 +108,7 @@ impl<'a> World<'a> {
         match size {
             Some(size) => {
                 _ = board.set_overrides(
-                    vec![Override { id, size, life: None, about: About::default() }],
+                    vec![Override { id, size, life: None, global: false, about: About::default() }],
                     now,
                 )
             }
@@ -143,7 +143,7 @@ impl<'a> World<'a> {
     pub(super) fn exchange(&mut self, replica: usize) {
         let process = &mut self.processes[replica];
         if process.offer.is_none() && process.links[0].takes_questions() {
-            process.offer = process.board.offer(process.shards.0[0].outlook().lost_data_at);
+            process.offer = process.board.offer(process.shards.all[0].outlook().lost_data_at);
             self.ask(LinkId { replica, shard: 0 }, Question::Board);
         }
     }

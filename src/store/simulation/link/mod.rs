@@ -7,12 +7,11 @@ use std::{collections::VecDeque, time::Duration};
 
 use super::{
     history::Alarm,
-    scenario::TIMEOUT,
     server::Condition,
     world::{Caller, Happening, Life, World},
 };
 use crate::{
-    algorithm::{Found, Verdicts},
+    algorithm::{Found, Verdicts, global::LaneView},
     store::{
         board::Page,
         redis::Pace,
@@ -72,10 +71,11 @@ enum Whereabouts {
     Refused,
 }
 
-/// What Redis did with a batch. The first two have one item for each task.
+/// What Redis did with a batch. The first three have one item for each task.
 struct Done {
     verdicts: Vec<Verdicts>,
     found: Vec<Option<Found>>,
+    views: Vec<Option<LaneView>>,
     sightings: Vec<Sighting>,
 }
 
@@ -134,7 +134,7 @@ impl World<'_> {
     }
 
     fn shard(&self, id: LinkId) -> &Shard {
-        &self.processes[id.replica].shards.0[id.shard]
+        &self.processes[id.replica].shards.all[id.shard]
     }
 
     /// The replica has ended. What it had out may still arrive.
@@ -149,7 +149,7 @@ impl World<'_> {
 
     pub fn note_silences(&self, replica: usize) {
         let process = &self.processes[replica];
-        for (link, shard) in process.links.iter().zip(&process.shards.0) {
+        for (link, shard) in process.links.iter().zip(&process.shards.all) {
             if !link.out.is_empty() {
                 shard.silent_for(self.now - link.silent_since);
             }
@@ -159,7 +159,8 @@ impl World<'_> {
     pub fn submit(&mut self, replica: usize, all: impl IntoIterator<Item = Work>) {
         let (now, mut turned_away, mut any) = (self.local_time(replica), Vec::new(), false);
         for work in all {
-            let shard = self.processes[replica].shards.index_of(work.task.home().0);
+            let shard =
+                self.processes[replica].shards.index_of(work.task.home().0, work.task.abroad());
             let id = LinkId { replica, shard };
             if self.link(id).connection == Connection::Down {
                 turned_away.push(work);
@@ -198,7 +199,7 @@ impl World<'_> {
         match signal {
             Signal::Dial => {
                 let wait = match self.link(id).cut {
-                    true => Shard::connect_within(TIMEOUT),
+                    true => Shard::connect_within(self.shard(id).timeout),
                     false => 2 * self.one_way(id),
                 };
                 self.plan(wait, Happening::Link(id, Signal::Probed(self.local_time(id.replica))));
@@ -292,7 +293,7 @@ impl World<'_> {
             self.history.alarms.push(Alarm { at: self.now, replica, shard, health });
         }
         self.shard(id).failed(now);
-        self.processes[replica].offer.take_if(|_| shard == 0);
+        self.processes[replica].offer.take_if(|_| shard == self.scenario.home_of(replica));
         let jitter = 0.5 + self.random.f64();
         let link = self.link(id);
         (link.connection, link.dropped) = (Connection::Down, false);

@@ -21,19 +21,26 @@ use crate::{
 
 /// The round trip of a Redis next door.
 const NEAR: Duration = Duration::from_micros(200);
+/// And that of another region's.
+const FAR: Duration = Duration::from_millis(80);
 
 impl World<'_> {
     pub(super) fn one_way(&mut self, id: LinkId) -> Duration {
         let jitter = 0.45 + 0.1 * self.random.f64();
-        let micros = self.link(id).trip.max(NEAR).as_micros() as f64 * jitter;
+        let is_near = id.shard / self.scenario.shards == self.scenario.region_of(id.replica);
+        let micros =
+            self.link(id).trip.max(if is_near { NEAR } else { FAR }).as_micros() as f64 * jitter;
         Duration::from_micros(micros as u64)
     }
 
     pub fn change_links(&mut self, event: Event, replica: usize) {
         for shard in 0..self.servers.len() {
             let id = LinkId { replica, shard };
+            let ends = (self.scenario.region_of(replica), shard / self.scenario.shards);
             let link = self.link(id);
             match event {
+                Event::Part { from, to } if (from, to) == ends => link.cut = true,
+                Event::Rejoin { from, to } if (from, to) == ends => self.heal(id),
                 Event::Delay(links, trip) if links.include(replica, shard) => link.trip = trip,
                 Event::Cut(links) if links.include(replica, shard) => link.cut = true,
                 Event::Heal(links) if links.include(replica, shard) => self.heal(id),
@@ -127,7 +134,10 @@ impl World<'_> {
         }
         let trip = Trip { sent, time: self.redis_time(id.shard), received: sent };
         let (verdicts, sightings) = self.servers[id.shard].run(tasks, trip);
-        Done { verdicts, found: self.servers[id.shard].run_steps(tasks, trip.time), sightings }
+        let server = &mut self.servers[id.shard];
+        let (found, views) =
+            (server.run_steps(tasks, trip.time), server.run_on_lanes(tasks, trip.time));
+        Done { verdicts, found, views, sightings }
     }
 
     fn returns(&mut self, id: LinkId) {
@@ -137,7 +147,7 @@ impl World<'_> {
         }
         let mut batch = link.out.pop_front().unwrap();
         let whereabouts = std::mem::replace(&mut batch.whereabouts, Whereabouts::Refused);
-        let Whereabouts::Ran(time, Done { verdicts, found, sightings }) = whereabouts else {
+        let Whereabouts::Ran(time, Done { verdicts, found, views, sightings }) = whereabouts else {
             link.out.push_front(batch);
             return self.fail(id, || Fate::NotRun);
         };
@@ -155,12 +165,12 @@ impl World<'_> {
         if !batch.work.is_empty() {
             self.shard(id).told_time(Trip { sent, time, received });
             let mut report = Report { sightings, ..Report::default() };
-            for (work, (verdicts, found)) in
-                batch.work.into_iter().zip(verdicts.into_iter().zip(found))
-            {
-                match found {
-                    Some(found) => report.steps.push((work.receipt, found)),
-                    None => report.fates.push((work.receipt, Fate::Ran(verdicts))),
+            let results = verdicts.into_iter().zip(found.into_iter().zip(views));
+            for (work, (verdicts, other)) in batch.work.into_iter().zip(results) {
+                match other {
+                    (Some(found), _) => report.steps.push((work.receipt, found)),
+                    (_, Some(view)) => report.views.push((work.receipt, view)),
+                    _ => report.fates.push((work.receipt, Fate::Ran(verdicts))),
                 }
             }
             self.step(id.replica, |core, turn| core.hear(&mut report, turn));
@@ -191,7 +201,7 @@ impl World<'_> {
                         self.history.losses.push(Loss { at, key: check.key, under, over });
                     }
                 }
-                Task::Step(_) => {}
+                Task::Step(_) | Task::Lane(_) => {}
                 Task::WriteBack(_) if ran => {}
                 Task::WriteBack(task) => {
                     let hits = || task.amendments.iter().map(|change| change.hits);

@@ -32,6 +32,9 @@ pub fn check(scenario: &Scenario, history: &History) -> Result<(), Breach> {
         return super::board::promises::check(scenario, history);
     } else if scenario.habits.is_some() {
         return super::tickets::promises::check(scenario, history);
+    } else if scenario.regions > 1 {
+        answers::come_by_their_deadlines(history)?;
+        return super::regions::promises::check(scenario, history);
     }
     answers::come_by_their_deadlines(history)?;
     for account in Account::all(scenario, history) {
