@@ -202,6 +202,10 @@ fn a_bad_descriptor_is_refused_with_its_line_and_cause() {
         ),
         ("{key: k, rate_limit: {unit: minuet, requests_per_unit: 1}}", "did you mean `minute`?"),
         ("{key: k, rate_limit: {requests_per_unit: 1}}", "no `unit`"),
+        (
+            "{key: k, rate_limit: {in_flight: 1, scope: global}}",
+            "`in_flight` cannot have `scope: global`",
+        ),
         ("{key: k, rate_limit: {unit: day, requests_per_unit: -1}}", "must be a whole number"),
         ("{key: k, rate_limit: {unit: day, requests_per_unit: 1.5}}", "must be a whole number"),
         ("{key: k, rate_limit: {unit: day, requests_per_unit: 4294967296}}", "to 4294967295"),
@@ -288,6 +292,7 @@ fn a_doubtful_rule_loads_with_a_warning() {
         ),
         ("{key: k, value: 'a*'}, {key: k, value: 'ab*'}", "can never match: the pattern `a*`"),
         ("{key: k}, {key: k, value: '*'}", "can never match"),
+        ("{key: k, defaults: {scope: global}, rate_limit: {in_flight: 1}}", "say `scope: region`"),
         ("{key: k, unit: day}", "`unit` has no effect in a descriptor"),
         ("{key: k, rate_limit: {unit: day, requests_per_unit: 010}}", "octal and means 8"),
         (
@@ -494,4 +499,11 @@ fn a_wrong_ban_is_named() {
         ));
         assert!(!loads && text.contains(cause), "{text}");
     }
+}
+
+#[test]
+fn the_limits_of_a_pool_have_one_scope() {
+    let pool = "combine: additive, rate_limits: [{unit: day, scope: global}, {unit: day}]";
+    let (loaded, text) = report(format!("{{domain: d, descriptors: [{{key: k, {pool}}}]}}"));
+    assert!(!loaded && text.contains("additive limits must have the same `scope`"), "{text}");
 }

@@ -150,3 +150,48 @@ fn the_redis_for_seconds_has_settings_of_its_own() {
     let target = per_second("SOCKET_TYPE=unix URL=own.sock").target;
     assert_eq!((target.to_string(), target.credentials.password), ("own.sock".into(), None));
 }
+
+#[test]
+fn peers_are_read_in_any_order_and_never_get_this_regions_login() {
+    let env = [("REDIS_AUTH", "hunter2"), ("CACHE_KEY_PREFIX", "p_")];
+    let line = "--redis redis://a --region eu --peer us=redis://b,c --peer ap=redis://a/1";
+    let store = read(line, &env).unwrap().store.unwrap();
+    let (set_up, peers) = store.regions.unwrap();
+    assert_eq!((&*set_up.peers, store.redis.seat.rank), (&["ap", "us"].map(String::from)[..], 1));
+    assert_eq!(peers[1].target.to_string(), "b:6379,c:6379");
+    assert!(
+        peers.iter().all(|peer| peer.prefix == "p_" && peer.target.credentials.password.is_none())
+    );
+}
+
+#[test]
+fn a_wrong_region_or_peer_is_named_and_its_url_is_not() {
+    for (line, cause) in [
+        ("--region eu", "--region needs --redis"),
+        ("--redis a --peer us=b", "--peer needs --region"),
+        ("--redis a --region e/u", "--region must have 1 to 63 letters"),
+        ("--redis a --region eu --peer redis://:hunter2=@b", "--peer must be NAME=URL"),
+        ("--redis a --region eu --peer eu=b", "--peer eu is this region"),
+        (
+            "--redis a --region eu --peer us=redis://:hunter2@a:6379",
+            "--peer us is this region's own Redis",
+        ),
+        ("--redis a --region eu --peer us=b --peer us=c", "--peer is given twice for us"),
+        (
+            "--redis a --region eu --peer us=b --peer ap=b",
+            "--peer us and --peer ap have the same Redis",
+        ),
+        ("--redis a --region eu --peer us=http://:hunter2@b", "--peer us: the scheme must be"),
+        (
+            "--redis a --region eu --peer us=b --peer-password-file ap=f",
+            "names ap, which is no --peer",
+        ),
+        (
+            "--redis a --region eu --peer us=b --peer-password-file us=/none",
+            "--peer us: cannot read /none",
+        ),
+    ] {
+        let error = format!("{:#}", read(line, &[]).err().unwrap());
+        assert!(error.contains(cause) && !error.contains("hunter2"), "{line}: {error}");
+    }
+}

@@ -97,7 +97,7 @@ fn istios_patches_limit_through_a_sidecar_in_weirs_pod() {
 fn promtool_accepts_the_scrape_config_and_the_alerts_fire() {
     assert_has(
         &in_project("promtool", "check config deploy/prometheus/prometheus.yml").ok(),
-        &["11 rules found"],
+        &["13 rules found"],
     );
     assert_has(
         &in_project("promtool", "test rules deploy/prometheus/alerts.test.yml").ok(),
@@ -126,7 +126,7 @@ fn every_metric_that_the_dashboard_alerts_and_docs_name_is_exported() {
             + &controller),
     )
     .redis(&redis.url())
-    .args("--events -")
+    .args(&format!("--events - --region eu --peer us=redis://127.0.0.1:{}", free_port()))
     .start();
     assert_eq!(weir.admitted(3, "k=v"), 2);
     wait_until("a call is refused from memory", || {
@@ -173,9 +173,17 @@ fn the_kubernetes_manifests_build_and_fit_their_schemas() {
 }
 
 #[test]
-fn the_compose_file_fits_its_schema_and_publishes_on_loopback_only() {
-    in_project("check-jsonschema", "--builtin-schema vendor.compose-spec docker-compose.yml").ok();
-    for (name, service) in yaml(&read("docker-compose.yml"))["services"].as_object().unwrap() {
+fn the_compose_files_fit_their_schema_and_publish_on_loopback_only() {
+    assert_sound_compose("", "docker-compose.yml");
+    assert_sound_compose("deploy/compose/", "regions.yml");
+    assert_eq!(weir("check deploy/compose/regions-rules.yaml").err, "");
+}
+
+fn assert_sound_compose(folder: &str, file: &str) {
+    in_project("check-jsonschema", &format!("--builtin-schema vendor.compose-spec {folder}{file}"))
+        .ok();
+    for (name, service) in yaml(&read(&format!("{folder}{file}")))["services"].as_object().unwrap()
+    {
         let each = |field: &str| {
             service[field]
                 .as_array()
@@ -186,8 +194,10 @@ fn the_compose_file_fits_its_schema_and_publishes_on_loopback_only() {
         };
         assert!(each("ports").all(|port| port.starts_with("127.0.0.1:")), "{name}");
         assert!(
-            each("volumes")
-                .all(|volume| project().join(volume.split(':').next().unwrap()).exists()),
+            each("volumes").all(|volume| project()
+                .join(folder)
+                .join(volume.split(':').next().unwrap())
+                .exists()),
             "{name}"
         );
         assert!(service["image"].as_str().unwrap().starts_with("${"), "{name}");

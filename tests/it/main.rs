@@ -28,6 +28,7 @@ mod recipes;
 mod recovery;
 mod redis_access;
 mod reference;
+mod regions;
 mod reload;
 mod responses;
 mod simulate;

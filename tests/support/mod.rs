@@ -10,6 +10,7 @@ pub mod process;
 pub mod prometheus;
 pub mod proxy;
 pub mod redis;
+pub mod regions;
 pub mod sharding;
 pub mod siege;
 pub mod weir;

@@ -29,9 +29,13 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn to(target: u16) -> Self {
-        let (port, network) =
-            (free_port(), watch::Sender::new(Network { target, ..Network::default() }));
-        let listener = RUNTIME.block_on(TcpListener::bind(("127.0.0.1", port))).unwrap();
+        Self::on("127.0.0.1", free_port(), target)
+    }
+
+    /// `host` is an address of the loopback network.
+    pub fn on(host: &str, port: u16, target: u16) -> Self {
+        let network = watch::Sender::new(Network { target, ..Network::default() });
+        let listener = RUNTIME.block_on(TcpListener::bind((host, port))).unwrap();
         let state = network.subscribe();
         let task = RUNTIME.spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
