@@ -24,7 +24,7 @@ const LEAST_SCRIPT: &str = "redis.call('TIME') local used = redis.call('GET', KE
     return used";
 
 /// The times of one run's calls: a Poisson process.
-fn schedule(rate: f64) -> Vec<Duration> {
+pub fn schedule(rate: f64) -> Vec<Duration> {
     let mut seconds = 0.0;
     let next = || {
         seconds -= (1.0 - fastrand::f64()).ln() / rate;
@@ -33,7 +33,7 @@ fn schedule(rate: f64) -> Vec<Duration> {
     std::iter::repeat_with(next).take_while(|&due| due < RUN).collect()
 }
 
-fn write_call(out: &mut Vec<u8>) {
+pub fn write_call(out: &mut Vec<u8>) {
     write_request(out, &[("user", fastrand::u64(..KEYS))]);
 }
 

@@ -4,6 +4,7 @@
 mod faults;
 mod fleet;
 mod generator;
+mod regions;
 mod replay;
 mod servers;
 mod siege;
@@ -100,6 +101,10 @@ enum Part {
     Leases,
     /// CPU for taking a ticket and bringing it back
     Tickets,
+    /// What three regions admit of a global limit, and how soon they hear of each other
+    Regions,
+    /// CPU for a global limit, beside a regional one
+    Global,
     /// Latency across each fault
     Faults,
     /// Memory through ten million keys with Redis frozen
@@ -118,8 +123,8 @@ enum Part {
 
 fn main() {
     use Part::{
-        Distance, Faults, Fleet, Floor, Large, Leases, Memory, Redis, Replay, Rules, Siege,
-        Throughput, Tickets,
+        Distance, Faults, Fleet, Floor, Global, Large, Leases, Memory, Redis, Regions, Replay,
+        Rules, Siege, Throughput, Tickets,
     };
     let mut options = Options::parse();
     let parts = match options.part.take() {
@@ -128,8 +133,8 @@ fn main() {
         None if options.addr.is_some() => vec![Throughput],
         None => {
             vec![
-                Fleet, Distance, Throughput, Redis, Leases, Tickets, Faults, Memory, Siege, Large,
-                Replay,
+                Fleet, Distance, Throughput, Redis, Leases, Tickets, Regions, Global, Faults,
+                Memory, Siege, Large, Replay,
             ]
         }
     };
@@ -142,6 +147,8 @@ fn main() {
             Redis => throughput::redis_costs(&options),
             Leases => faults::leases(),
             Tickets => tickets::all(&options),
+            Regions => regions::accuracy(),
+            Global => regions::costs(&options),
             Faults => faults::latency(),
             Memory => faults::flood_of_keys(),
             Siege => siege::all(&options),
