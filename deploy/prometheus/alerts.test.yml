@@ -56,3 +56,23 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Over a tenth of slots expire. Envoy does not send its tickets back, or release_after is too short.
+  - interval: 1m
+    input_series:
+      - {series: 'weir_peer_in_reach{peer="us"}', values: 1 1 0x20}
+      - {series: 'weir_peer_lag_seconds{peer="us"}', values: 0.1 0.1 60+60x20}
+      - {series: 'weir_peer_in_reach{peer="ap"}', values: 1x22}
+      - {series: 'weir_peer_lag_seconds{peer="ap"}', values: 1.5x22}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: WeirPeerOutOfReach}
+      - eval_time: 4m
+        alertname: WeirPeerOutOfReach
+        exp_alerts:
+          - exp_labels: {severity: warning, peer: us}
+            exp_annotations:
+              summary: The region us is out of reach, so each region admits only its share of global limits. The status page has the cause.
+      - eval_time: 20m
+        alertname: WeirPeerLags
+        exp_alerts:
+          - exp_labels: {severity: warning, peer: ap}
+            exp_annotations:
+              summary: Hits from ap take over a second to count here, so global limits admit too much.

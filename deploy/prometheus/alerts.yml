@@ -36,6 +36,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The shard {{ $labels.shard }} is evicting keys, whose limits start again.
+      - alert: WeirPeerOutOfReach
+        expr: min by (peer) (weir_peer_in_reach) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The region {{ $labels.peer }} is out of reach, so each region admits only its share of global limits. The status page has the cause.
+      - alert: WeirPeerLags
+        expr: max by (peer) (avg_over_time(weir_peer_lag_seconds[5m]) and weir_peer_in_reach == 1) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Hits from {{ $labels.peer }} take over a second to count here, so global limits admit too much.
       - alert: WeirDecidesLocally
         expr: sum(rate(weir_decisions_total{source="fallback"}[5m])) / sum(rate(weir_decisions_total[5m])) > 0.01
         for: 10m
