@@ -51,8 +51,11 @@ local function amend_log(cell, at, hits)
 end
 
 local function add(cell, hits)
-  cell[USED] = math.max(cell[USED] + hits, 0)
-  cell[LOW] = math.min(cell[LOW], cell[USED])
+  local used = cell[USED] + hits
+  cell[USED] = used > 0 and used or 0
+  if hits < 0 then
+    cell[LOW] = math.min(cell[LOW], cell[USED])
+  end
 end
 
 -- Works a cell's changes into its algorithm's own fields.
@@ -62,7 +65,9 @@ end
 
 local function amend(cell, at, hits)
   local meter = cell[SHAPE].meter
-  hits = math.min(hits, math.max(MOST - cell[USED], 0))
+  if hits > MOST - cell[USED] then
+    hits = math.min(hits, math.max(MOST - cell[USED], 0))
+  end
   if meter < SLIDING then
     add(cell, hits)
     return cell
@@ -74,26 +79,4 @@ local function amend(cell, at, hits)
     cell = reopen(cell)
   end
   return cell
-end
-
-local function store(key, cell)
-  cell[KEEPS_EXPIRY] = false
-  local raw, expires = cell[SHAPE].write(cell)
-  if raw then
-    call('SET', key, raw, 'EX', string.format('%d', seconds_until(expires)))
-  else
-    redis.pcall('DEL', key)
-  end
-  return expires
-end
-
--- A calendar's edges follow at `offset`. Returns the offset after them.
-local function shape_of(meter, window, rate, extra, offset)
-  local read, write = algorithm_of(meter)
-  local shape =
-    { meter = meter, window = window, rate = rate, extra = extra, read = read, write = write }
-  if meter == CALENDAR then
-    shape.edges, offset = offset, offset + 48
-  end
-  return shape, offset
 end

@@ -36,6 +36,7 @@ const AMEND: &str = include_str!("amend.lua");
 const PLAIN: &str = include_str!("plain.lua");
 const WRITE_BACK: &str = include_str!("write_back.lua");
 const READ_WRITE_BACK: &str = include_str!("read_write_back.lua");
+const SHAPE: &str = include_str!("shape.lua");
 const ROLL: &str = include_str!("roll.lua");
 const LANE: &str = include_str!("global/lane.lua");
 const LOOK: &str = include_str!("global/look.lua");
@@ -100,16 +101,27 @@ impl Script {
             Self::Sliding => &[SLIDING, CELL, LIFE, CLAIM, STORE],
             Self::Log => &[LOG, CELL, LIFE, CLAIM, STORE],
             Self::Mixed => &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, CLAIM, STORE],
-            Self::WriteBack => {
-                &[FIXED, BUCKET, SLIDING, LOG, CELL, LIFE, AMEND, READ_WRITE_BACK, WRITE_BACK]
-            }
+            Self::WriteBack => &[
+                FIXED,
+                BUCKET,
+                SLIDING,
+                LOG,
+                CELL,
+                LIFE,
+                AMEND,
+                SHAPE,
+                READ_WRITE_BACK,
+                WRITE_BACK,
+            ],
             Self::Adopted => &[ADOPTED, LIFE, CLAIM, STORE],
-            Self::AdoptedWriteBack => &[ADOPTED, LIFE, AMEND, READ_WRITE_BACK, WRITE_BACK],
+            Self::AdoptedWriteBack => &[ADOPTED, LIFE, AMEND, SHAPE, READ_WRITE_BACK, WRITE_BACK],
             Self::Roll => return with_constants(ROLL),
             Self::Global => &[global, OWN, OPEN_GLOBAL, CLAIM, STORE_GLOBAL],
-            Self::GlobalWriteBack => &[global, RESET, OWN, READ_WRITE_BACK, WRITE_BACK_GLOBAL],
+            Self::GlobalWriteBack => {
+                &[global, RESET, OWN, SHAPE, READ_WRITE_BACK, WRITE_BACK_GLOBAL]
+            }
             Self::Look => &[LANE, LOOK],
-            Self::Merge => &[global, RESET, MERGE],
+            Self::Merge => &[global, SHAPE, RESET, MERGE],
         };
         with_constants(&(PRELUDE.to_owned() + &files.concat()))
     }

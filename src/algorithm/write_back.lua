@@ -5,6 +5,16 @@ local function time_in(raw)
   return time and time >= 0 and time <= 2 ^ 53 and time or 0
 end
 
+local function store(key, cell)
+  cell[KEEPS_EXPIRY] = false
+  local raw, expires = cell[SHAPE].write(cell)
+  if raw then
+    call('SET', key, raw, 'EX', string.format('%d', seconds_until(expires)))
+  else
+    redis.pcall('DEL', key)
+  end
+end
+
 local offset = 1
 for place = 1, key_count, 2 do
   local shape, reset_life, seen, seen_at, amendments

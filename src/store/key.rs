@@ -110,31 +110,18 @@ impl Names {
 
     /// The keys of a run of claims or write-backs on global counters.
     pub fn of_globals(&self, keys: &[u128]) -> Vec<Name> {
-        let four = |&key: &u128| {
-            [
-                self.of_lane(key, "state"),
-                self.of_lane(key, "lines"),
-                self.counter(key),
-                self.side(key),
-            ]
+        let three = |&key: &u128| {
+            [self.of_lane(key, "state"), self.of_lane(key, "lines"), self.counter(key)]
         };
-        keys.iter().flat_map(four).collect()
+        keys.iter().flat_map(three).collect()
     }
 
     /// The keys of work on a lane.
     pub fn of_task(&self, task: &LaneTask) -> Vec<Name> {
         let own = ["state", "lines", "about"].map(|purpose| self.of_lane(task.lane, purpose));
         let feeds = task.feeds.iter().map(|peer| self.of_lane(task.lane, &format!("from:{peer}")));
-        let pairs =
-            task.lines().iter().flat_map(|line| [self.counter(line.key), self.side(line.key)]);
-        own.into_iter().chain(feeds).chain(pairs).collect()
-    }
-
-    /// The key beside a global counter.
-    fn side(&self, key: u128) -> Name {
-        let mut name = self.counter(key);
-        name.extend_from_slice(b":side");
-        name
+        let counters = task.lines().iter().map(|line| self.counter(line.key));
+        own.into_iter().chain(feeds).chain(counters).collect()
     }
 
     /// One of the keys of a global counter's lane.
@@ -192,7 +179,6 @@ mod tests {
         }
         let key = global(digest(&["user"]));
         assert_eq!(redis_keyslot(&names.of_lane(key, "lines")), names.slot(key));
-        assert_eq!(redis_keyslot(&names.side(key)), names.slot(key));
         assert_eq!(&*names.of_lane(global(0), "from:eu"), b"weir:1:{FH000}:from:eu");
     }
 

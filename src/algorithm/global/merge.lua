@@ -1,11 +1,11 @@
 -- Adds a peer's lines to this region's counters, and notes how far that feed has come.
 --
--- The keys are those of look.lua, with a feed for every peer, and then a counter and its side for
--- each line. The input is the feed's number, the peer's, the feed's value before and after, and the
--- lines. The reply has the form of look.lua's.
+-- The keys are those of look.lua, with a feed for every peer, and then the key of each line.
+-- The input is the feed's number, the peer's, the feed's value before and after, and the lines.
+-- The reply has the form of look.lua's.
 
 local feed, peer, before, after, offset = unpack_struct('<BdI4c0I4c0', input)
-local lane, last_feed = open_lane(1), 2 + regions
+local lane, last_feed, sub = open_lane(1), 2 + regions, string.sub
 
 -- The `complete` and `agreed` that a feed's value starts with.
 local function times_in(raw)
@@ -17,19 +17,18 @@ end
 
 -- The hits of a line that this key has not had yet. Marks them as had.
 local function news_in(key, opened, hits)
-  local marks, at, had = key.marks, 1, 0
-  while at + 23 <= #marks and unpack_struct('<d', marks, at) ~= peer do
-    at = at + 24
-  end
-  if at + 23 <= #marks then
-    local last_opened, last_hits = unpack_struct('<dd', marks, at + 8)
-    if opened < last_opened then
+  local marks = key.marks
+  for at = 1, #marks - 23, 24 do
+    local whose, last_opened, last_hits = unpack_struct('<ddd', marks, at)
+    if whose == peer and opened < last_opened then
       return 0
+    elseif whose == peer then
+      key.marks = sub(marks, 1, at - 1) .. pack('<ddd', peer, opened, hits) .. sub(marks, at + 24)
+      return opened == last_opened and hits - last_hits or hits
     end
-    had = opened == last_opened and last_hits or 0
   end
-  key.marks = marks:sub(1, at - 1) .. pack('<ddd', peer, opened, hits) .. marks:sub(at + 24)
-  return hits - had
+  key.marks = marks .. pack('<ddd', peer, opened, hits)
+  return hits
 end
 
 -- Had these hits come on time, some would have drained while this bucket stood empty. But it is
@@ -47,32 +46,36 @@ local function undrained(key, hits, opened, empty_at)
 end
 
 local function merge(key, opened, era, at, lapses, hits)
-  local life = reset_life(key.shape)
-  if era > key.era and now < era + life then
+  if era > key.era and now < era + reset_life(key.shape) then
     reset(key, era)
   end
   -- What the peer admitted before it heard of a reset is void, as it will be there.
-  if now < lapses and (era >= key.era or opened >= key.era + life) then
+  if now < lapses and (era >= key.era or opened >= key.era + reset_life(key.shape)) then
     hits = news_in(key, opened, hits)
-    if hits > 0 then
-      local restored = math.min(hits, key.credit)
-      hits, key.credit = hits - restored, key.credit - restored
-      hits = key.shape.meter == BUCKET and undrained(key, hits, opened, at) or hits
+    if hits > 0 and key.credit > 0 then
+      hits, key.credit = math.max(hits - key.credit, 0), math.max(key.credit - hits, 0)
     end
-    key.cell, key.keep = amend(key.cell, at, hits), math.max(key.keep, lapses)
+    if hits > 0 and key.shape.meter == BUCKET then
+      hits = undrained(key, hits, opened, at)
+    end
+    key.cell, key.keep = amend(key.cell, at, hits), lapses > key.keep and lapses or key.keep
   end
   store_global(key)
 end
 
 -- Of two replicas that have read the same page, or of a merge and its echo, only the first counts.
 if (reply[3 + feed] or '') == before then
-  for place = last_feed + 1, key_count, 2 do
-    local _, opened, era, at, lapses, hits, meter, window, rate, extra
-    _, opened, era, at, lapses, hits, _, meter, window, rate, extra, offset =
-      unpack_struct('<ddddddc16Bddd', input, offset)
-    local shape
-    shape, offset = shape_of(meter, window, rate, extra, offset)
-    merge(open_global(shape, place, lane), opened, era, at, lapses, hits)
+  local shape, last_terms
+  for place = last_feed + 1, key_count do
+    local opened, era, at, lapses, hits, _, terms
+    opened, era, at, lapses, hits, _, terms, offset =
+      unpack_struct('<dddddc16c25', input, offset + 8)
+    -- Most lines have the shape of the one before.
+    if terms ~= last_terms or shape.edges then
+      local meter, window, rate, extra = unpack_struct('<Bddd', terms)
+      last_terms, shape, offset = terms, shape_of(meter, window, rate, extra, offset)
+    end
+    merge((open_global(shape, place, lane)), opened, era, at, lapses, hits)
   end
   call('SET', keys[3 + feed], after)
   reply[3 + feed] = after
@@ -83,7 +86,8 @@ if (reply[3 + feed] or '') == before then
     complete, agreed = math.min(complete, its_complete), math.min(agreed, its_agreed)
   end
   -- `agreed` stands still for as long as a split lasts.
-  lane.complete, lane.agreed = complete, is_recent(agreed) and agreed or lane.agreed
+  lane.complete = complete
+  lane.agreed = math.abs(now - agreed) < SPLIT_AFTER and agreed or lane.agreed
   store_lane(lane)
 end
 

@@ -18,8 +18,8 @@ local function stand_in(key, form)
 end
 
 local function open(form, _, number) -- luacheck: ignore open
-  local key = open_own(form, number)
-  opened[number], shown[number] = key, reply[key.place]
+  local key, raw = open_own(form, number)
+  opened[number], shown[number] = key, raw
   if key.is_split then
     key.share = share_of(key)
     if key.capacity >= 0 then

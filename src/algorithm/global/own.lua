@@ -1,16 +1,17 @@
 -- This region's own hits on global keys: its share in a split, and the lines that tell its peers.
 --
--- The keys come in fours: a lane's state, its lines, a counter and its side. ARGV[1] has the number
--- of regions and this one's rank as a byte each, and for each counter its key and a capacity.
+-- The keys come in threes: a lane's state, its lines, and a global key. ARGV[1] has the number
+-- of regions and this one's rank as a byte each, and for each global key its 16 bytes and a capacity.
 
 local lanes = {}
 
+-- Also returns the raw value of its counter, or false.
 local function open_own(shape, number)
-  local name = keys[4 * number - 3]
-  lanes[name] = lanes[name] or open_lane(4 * number - 3)
-  local key = open_global(shape, 4 * number - 1, lanes[name])
+  local name = keys[3 * number - 2]
+  lanes[name] = lanes[name] or open_lane(3 * number - 2)
+  local key, raw = open_global(shape, 3 * number, lanes[name])
   key.id, key.capacity = unpack_struct('<c16d', ARGV[1], 24 * number - 21)
-  return key
+  return key, raw
 end
 
 -- A share is never less than the counter, so a region admits at most its part of what is left.
@@ -46,14 +47,14 @@ local function tell(key, hits, at, lapses)
   end
   local shape, lane, old = key.shape, key.lane, key.line
   local is_bucket = shape.meter == BUCKET
-  lane.head, lane.has_news = math.max(lane.head + 1, now), true
+  lane.head, lane.has_news = lane.head < now and now or lane.head + 1, true
   local _, opened, era, old_at, old_lapses, old_hits
   if #old >= 48 then
     _, opened, era, old_at, old_lapses, old_hits = unpack_struct('<dddddd', old)
   end
   local goes_on = era == key.era and (lapses == old_lapses or is_bucket and lapses < old_lapses)
   if goes_on then
-    at, lapses, hits = is_bucket and at or math.max(at, old_at), old_lapses, old_hits + hits
+    at, lapses, hits = (is_bucket or at > old_at) and at or old_at, old_lapses, old_hits + hits
   else
     opened, lane.owed = lane.head, lane.owed + 2
     if is_bucket then
@@ -66,7 +67,7 @@ local function tell(key, hits, at, lapses)
   if shape.edges then
     key.line = key.line .. string.sub(input, shape.edges, shape.edges + 47)
   end
-  key.keep = math.max(key.keep, lapses)
+  key.keep = lapses > key.keep and lapses or key.keep
   call('ZADD', keys[lane.place + 1], string.format('%d', lane.head), key.line)
   if goes_on then
     -- An ACL that denies it must not end a run that has charged other keys.

@@ -2,11 +2,11 @@
 -- share, less the hits of this run that the replica will add to it.
 
 local shown, offset = { now }, 1
-for number = 1, key_count / 4 do
+for number = 1, key_count / 3 do
   local shape, resets, seen, seen_at, amendments
   shape, resets, seen, seen_at, amendments, offset = read_write_back(offset)
-  local key, touched = open_own(shape, number), false
-  shown[2 * number], shown[2 * number + 1] = reply[key.place], pack('<d', key.era)
+  local touched, key, raw = false, open_own(shape, number)
+  shown[2 * number], shown[2 * number + 1] = raw, pack('<d', key.era)
 
   if resets > 0 then
     reset(key, math.max(now, key.era + 1))

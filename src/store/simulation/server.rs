@@ -86,7 +86,11 @@ impl Server {
     }
 
     pub fn usage(&self, check: &Check, time: RedisTime) -> f64 {
-        Cell::open(&self.stored(check.key), &check.shape, time.micros()).used
+        let stored = match check.shape.is_global() {
+            true => self.data.globals.counter(check.key, time.micros()),
+            false => self.stored(check.key),
+        };
+        Cell::open(&stored, &check.shape, time.micros()).used
     }
 
     pub fn open_tickets(&self, key: u128, time: RedisTime) -> u32 {
@@ -112,7 +116,7 @@ impl Server {
     }
 
     fn stored(&self, key: u128) -> State {
-        self.data.counters.get(&key).cloned().unwrap_or_else(|| self.data.globals.counter(key))
+        self.data.counters.get(&key).cloned().unwrap_or_default()
     }
 
     /// A script takes time, so nothing happens at the very instant of a reset.

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     algorithm::{
-        Amendment, Cell, Check, Home, Link, Op, SECOND, State, WriteBack,
+        Amendment, Cell, Check, Home, Link, Op, SECOND, WriteBack,
         global::{LaneAction, LaneTask, LaneView, Merge, Seat},
         script::{self, Packed, Script},
         settle,
@@ -188,13 +188,6 @@ impl Pair<'_> {
             }
         }
     }
-
-    fn stored(&mut self, region: usize, check: &Check) -> State {
-        let name = Names::new(NAMES[region]).counter(check.key);
-        let raw: Option<Vec<u8>> =
-            redis::cmd("GET").arg(&name[..]).query(&mut self.twins.redis).unwrap();
-        script::decode_state(&raw.unwrap_or_default(), &check.shape, self.now)
-    }
 }
 
 impl Asked {
@@ -224,13 +217,14 @@ fn the_scripts_of_global_keys_do_what_their_model_does() {
             for (pause, region, act) in acts {
                 pair.now += f64::round(pause * SECOND);
                 pair.act(region, &act, &limits);
-                for limit in &limits {
-                    assert_eq!(
-                        pair.stored(region, limit),
-                        pair.models[region].counter(limit.key),
-                        "{act:?}"
-                    );
-                }
+                // The reply to a reading is what is stored.
+                pair.claims(
+                    region,
+                    &limits.each_ref().map(|own| Check {
+                        link: Link::End,
+                        ..Check::of_reading(own.key, own.shape.clone())
+                    }),
+                );
             }
         },
     );

@@ -36,8 +36,7 @@ struct Lane {
 
 #[derive(Clone, Default)]
 pub struct Globals {
-    counters: BTreeMap<u128, State>,
-    sides: BTreeMap<u128, Side>,
+    keys: BTreeMap<u128, (Side, State)>,
     lanes: BTreeMap<u128, Lane>,
 }
 
@@ -160,8 +159,12 @@ impl Key {
 }
 
 impl Globals {
-    pub fn counter(&self, key: u128) -> State {
-        self.counters.get(&key).cloned().unwrap_or_default()
+    fn value(&self, key: u128, now: f64) -> (Side, State) {
+        self.keys.get(&key).filter(|(side, _)| now < side.keep).cloned().unwrap_or_default()
+    }
+
+    pub fn counter(&self, key: u128, now: f64) -> State {
+        self.value(key, now).1
     }
 
     pub fn lines(&self) -> usize {
@@ -179,8 +182,7 @@ impl Globals {
 
     fn open(&mut self, id: u128, shape: &Shape, seat: Seat, now: f64) -> Key {
         let lane = self.lane(id).state.unwrap_or_default();
-        let mut side =
-            self.sides.get(&id).filter(|side| now < side.keep).cloned().unwrap_or_default();
+        let (mut side, counter) = self.value(id, now);
         let is_split = seat.regions > 1 && !is_recent(lane.agreed, now);
         if shape.meter == Meter::Bucket {
             if now > side.empty_at {
@@ -194,20 +196,14 @@ impl Globals {
         if !is_split || side.split != lane.agreed {
             (side.share, side.split) = (State::new(), lane.agreed);
         }
-        Key {
-            id,
-            shape: shape.clone(),
-            cell: Cell::open(&self.counter(id), shape, now),
-            side,
-            is_split,
-        }
+        Key { id, shape: shape.clone(), cell: Cell::open(&counter, shape, now), side, is_split }
     }
 
     fn store(&mut self, Key { id, shape, cell, mut side, .. }: Key) {
         side.empty_at = expiry(&cell, &shape);
         side.keep = side.keep.max(side.empty_at);
-        self.counters.insert(id, if shape.fits(&cell.state) { cell.state } else { State::new() });
-        self.sides.insert(id, side);
+        self.keys
+            .insert(id, (side, if shape.fits(&cell.state) { cell.state } else { State::new() }));
     }
 
     fn tell(&mut self, key: &mut Key, hits: f64, (at, lapses): (f64, f64), seat: Seat) {
@@ -239,7 +235,7 @@ impl Globals {
     pub fn show(&mut self, id: u128, shape: &Shape, asked: Asked, seat: Seat, now: f64) -> State {
         let key = self.open(id, shape, seat, now);
         let Some(capacity) = asked.capacity.filter(|_| key.is_split) else {
-            return self.counter(id);
+            return self.counter(id, now);
         };
         let (mut cell, regions) = (key.share(), f64::from(seat.regions));
         if !(asked.is_paced && shape.meter == Meter::Bucket) {
@@ -279,7 +275,7 @@ impl Globals {
     pub fn write_back(&mut self, task: &WriteBack, seat: Seat, now: f64) -> (State, f64) {
         let (shape, regions) = (&task.shape, f64::from(seat.regions));
         let mut key = self.open(task.key, shape, seat, now);
-        let (mut shown, era, mut touched) = (self.counter(task.key), key.side.era, task.reset);
+        let (mut shown, era, mut touched) = (self.counter(task.key, now), key.side.era, task.reset);
         if task.reset {
             key.reset(now.max(era + 1.0));
             let lapses = key.side.era + key.reset_life();
