@@ -76,3 +76,15 @@ tests:
           - exp_labels: {severity: warning, peer: ap}
             exp_annotations:
               summary: Hits from ap take over a second to count here, so global limits admit too much.
+  - interval: 1m
+    input_series:
+      - {series: 'weir_regions_split', values: 1x9}
+      - {series: 'weir_peer_in_reach{peer="us"}', values: 0 0 0 1x6}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: WeirRegionsSplit}
+      - eval_time: 5m
+        alertname: WeirRegionsSplit
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Another region has no replica running or does not hear all, so each admits only its share of global limits.

@@ -42,6 +42,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The region {{ $labels.peer }} is out of reach, so each region admits only its share of global limits. The status page has the cause.
+      - alert: WeirRegionsSplit
+        expr: max(weir_regions_split) == 1 unless min(weir_peer_in_reach) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Another region has no replica running or does not hear all, so each admits only its share of global limits.
       - alert: WeirPeerLags
         expr: max by (peer) (avg_over_time(weir_peer_lag_seconds[5m]) and weir_peer_in_reach == 1) > 1
         for: 10m

@@ -48,7 +48,7 @@ pub struct Flags {
     #[arg(long, env = "WEIR_REGION", value_name = "NAME")]
     pub region: Option<String>,
 
-    /// Another region, and its Redis as for --redis. May be repeated, or hold several with spaces between
+    /// Another region, and its Redis as for --redis. May be repeated; in the variable, spaces part them
     #[arg(long, env = "WEIR_PEER", value_name = "NAME=URL", hide_env_values = true)]
     pub peer: Vec<String>,
 

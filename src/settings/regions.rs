@@ -69,6 +69,16 @@ pub fn read(
     let mut peers: Vec<RedisSettings> = Vec::new();
     for (name, url) in by_name(&flags.peer, "--peer", "URL")? {
         let about = || format!("--peer {name}");
+        let starts_another = |text: &str| {
+            text.split_once('=')
+                .is_some_and(|(_, url)| url.starts_with("redis") || url.starts_with("valkey"))
+        };
+        let is_several =
+            url.matches("://").count() > 1 && url.split([',', ';']).skip(1).any(starts_another);
+        ensure!(
+            !is_several,
+            "--peer {name}: give each peer a --peer of its own, or put spaces between them"
+        );
         let mut target = Target::parse(&url).with_context(about)?;
         ensure!(!target.is_same_as(&own.target), "--peer {name} is this region's own Redis");
         if let Some(other) = peers.iter().position(|peer| target.is_same_as(&peer.target)) {

@@ -171,6 +171,7 @@ fn a_wrong_region_or_peer_is_named_and_its_url_is_not() {
         ("--redis a --peer us=b", "--peer needs --region"),
         ("--redis a --region e/u", "--region must have 1 to 63 letters"),
         ("--redis a --region eu --peer redis://:hunter2=@b", "--peer must be NAME=URL"),
+        ("--redis a --region eu --peer us=redis://b,ap=redis://:hunter2@c", "a --peer of its own"),
         ("--redis a --region eu --peer eu=b", "--peer eu is this region"),
         (
             "--redis a --region eu --peer us=redis://:hunter2@a:6379",

@@ -97,7 +97,7 @@ fn istios_patches_limit_through_a_sidecar_in_weirs_pod() {
 fn promtool_accepts_the_scrape_config_and_the_alerts_fire() {
     assert_has(
         &in_project("promtool", "check config deploy/prometheus/prometheus.yml").ok(),
-        &["13 rules found"],
+        &["14 rules found"],
     );
     assert_has(
         &in_project("promtool", "test rules deploy/prometheus/alerts.test.yml").ok(),

@@ -40,6 +40,7 @@ fn used(weir: &Weir, key: &str, value: &str) -> u64 {
 fn three_regions_keep_one_limit_through_a_partition_and_back() {
     let regions = Regions::with_a_cluster();
     let rules = ALGORITHMS.map(|name| global(name, 40, &format!("algorithm: {name}"))).concat()
+        + &global("banning", 1, "ban: {after: 1, for: 1h}")
         + &yearly("regional", 5, "");
     let start = |region| regions.join(region, managed(&rules)).start();
     let mut weirs = [0, 1, 2].map(start);
@@ -68,12 +69,17 @@ fn three_regions_keep_one_limit_through_a_partition_and_back() {
     weirs[1].wait_for_log("trouble with a peer; admitting this region's share");
     assert_eq!(weirs[1].metric("weir_redis_errors_total", &[]), 0.0);
 
+    assert_eq!(weirs[1].admitted(2, "banning=a"), 1);
+    weirs[2].wait_for("weir_bans", &[], 1.0);
+    tell(&weirs[0], "reset d banning=a").ok();
+
     // What the others have yet to hear of outlives the replica that admitted it.
     weirs[0].process.kill();
     weirs[0] = start(0);
     regions.cut_off(0, false);
     wait_for_split(&weirs, false);
     keys.iter().for_each(|[key, ..]| wait_until_all_have(&weirs, key, 10));
+    wait_until_all_have(&weirs, "banning=a", 1);
     weirs[1].wait_for_log("a peer is well again");
     assert_eq!(weirs[2].admitted(12, &keys[0][0]), 10);
     assert_eq!(weirs.each_ref().map(|weir| weir.decided_by("fallback")), [0.0; 3]);

@@ -15,20 +15,26 @@ local function times_in(raw)
   return 0, 0
 end
 
--- The hits of a line that this key has not had yet. Marks them as had.
-local function news_in(key, opened, hits)
+-- The hits of a line that this key has not had yet, less those given back. Marks them as had. Both
+-- totals only grow, so a peer that has gone back to a snapshot takes nothing away.
+local function news_in(key, opened, hits, back)
   local marks = key.marks
-  for at = 1, #marks - 23, 24 do
-    local whose, last_opened, last_hits = unpack_struct('<ddd', marks, at)
-    if whose == peer and opened < last_opened then
-      return 0
-    elseif whose == peer then
-      key.marks = sub(marks, 1, at - 1) .. pack('<ddd', peer, opened, hits) .. sub(marks, at + 24)
-      return opened == last_opened and hits - last_hits or hits
+  for at = 1, #marks - 31, 32 do
+    local whose, last_opened, had, had_back = unpack_struct('<dddd', marks, at)
+    if whose == peer then
+      if opened < last_opened then
+        return 0
+      elseif opened > last_opened then
+        had, had_back = 0, 0
+      end
+      hits, back = hits > had and hits or had, back > had_back and back or had_back
+      local mark = pack('<dddd', peer, opened, hits, back)
+      key.marks = sub(marks, 1, at - 1) .. mark .. sub(marks, at + 32)
+      return (hits - had) - (back - had_back)
     end
   end
-  key.marks = marks .. pack('<ddd', peer, opened, hits)
-  return hits
+  key.marks = marks .. pack('<dddd', peer, opened, hits, back)
+  return hits - back
 end
 
 -- Had these hits come on time, some would have drained while this bucket stood empty. But it is
@@ -45,14 +51,14 @@ local function undrained(key, hits, opened, empty_at)
   return left
 end
 
-local function merge(key, opened, era, at, lapses, hits)
+local function merge(key, opened, era, at, lapses, hits, back)
   if era > key.era and now < era + reset_life(key.shape) then
     reset(key, era)
   end
   -- What the peer admitted before it heard of a reset is void, as it will be there.
   if now < lapses and (era >= key.era or opened >= key.era + reset_life(key.shape)) then
-    hits = news_in(key, opened, hits)
-    if hits > 0 and key.credit > 0 then
+    hits = news_in(key, opened, hits, back)
+    if hits > 0 and key.credit > 0 and opened <= key.restored then
       hits, key.credit = math.max(hits - key.credit, 0), math.max(key.credit - hits, 0)
     end
     if hits > 0 and key.shape.meter == BUCKET then
@@ -67,15 +73,15 @@ end
 if (reply[3 + feed] or '') == before then
   local shape, last_terms
   for place = last_feed + 1, key_count do
-    local opened, era, at, lapses, hits, _, terms
-    opened, era, at, lapses, hits, _, terms, offset =
-      unpack_struct('<dddddc16c25', input, offset + 8)
+    local opened, era, at, lapses, hits, back, _, terms
+    opened, era, at, lapses, hits, back, _, terms, offset =
+      unpack_struct('<ddddddc16c25', input, offset + 8)
     -- Most lines have the shape of the one before.
     if terms ~= last_terms or shape.edges then
       local meter, window, rate, extra = unpack_struct('<Bddd', terms)
       last_terms, shape, offset = terms, shape_of(meter, window, rate, extra, offset)
     end
-    merge((open_global(shape, place, lane)), opened, era, at, lapses, hits)
+    merge((open_global(shape, place, lane)), opened, era, at, lapses, hits, back)
   end
   call('SET', keys[3 + feed], after)
   reply[3 + feed] = after

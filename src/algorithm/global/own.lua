@@ -1,7 +1,7 @@
 -- This region's own hits on global keys: its share in a split, and the lines that tell its peers.
 --
--- The keys come in threes: a lane's state, its lines, and a global key. ARGV[1] has the number
--- of regions and this one's rank as a byte each, and for each global key its 16 bytes and a capacity.
+-- The keys come in threes: a lane's state, its lines, and a global key. ARGV[1] has two bytes,
+-- the number of regions and this one's rank. Then it has each key's 16 bytes and a capacity.
 
 local lanes = {}
 
@@ -48,13 +48,16 @@ local function tell(key, hits, at, lapses)
   local shape, lane, old = key.shape, key.lane, key.line
   local is_bucket = shape.meter == BUCKET
   lane.head, lane.has_news = lane.head < now and now or lane.head + 1, true
-  local _, opened, era, old_at, old_lapses, old_hits
-  if #old >= 48 then
-    _, opened, era, old_at, old_lapses, old_hits = unpack_struct('<dddddd', old)
+  local back = hits < 0 and -hits or 0
+  hits = hits + back
+  local _, opened, era, old_at, old_lapses, old_hits, old_back
+  if #old >= 56 then
+    _, opened, era, old_at, old_lapses, old_hits, old_back = unpack_struct('<ddddddd', old)
   end
   local goes_on = era == key.era and (lapses == old_lapses or is_bucket and lapses < old_lapses)
   if goes_on then
-    at, lapses, hits = (is_bucket or at > old_at) and at or old_at, old_lapses, old_hits + hits
+    at, lapses = (is_bucket or at > old_at) and at or old_at, old_lapses
+    hits, back = old_hits + hits, old_back + back
   else
     opened, lane.owed = lane.head, lane.owed + 2
     if is_bucket then
@@ -62,7 +65,7 @@ local function tell(key, hits, at, lapses)
       lapses = lapses + math.max(shape.window, at - now)
     end
   end
-  key.line = pack('<ddddddc16Bddd', lane.head, opened, key.era, at, lapses, hits, key.id,
+  key.line = pack('<dddddddc16Bddd', lane.head, opened, key.era, at, lapses, hits, back, key.id,
     shape.meter, shape.window, shape.rate, shape.extra)
   if shape.edges then
     key.line = key.line .. string.sub(input, shape.edges, shape.edges + 47)

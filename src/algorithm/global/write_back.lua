@@ -1,6 +1,17 @@
 -- Write-backs on global keys. The reply has the form of write_back.lua's. In a split it shows the
 -- share, less the hits of this run that the replica will add to it.
 
+-- The hits of the peers' lines that were opened after `time`, as far as they surely count still.
+local function merged_since(key, time)
+  local shape, sum = key.shape, 0
+  for at = 1, #key.marks - 31, 32 do
+    local _, opened, hits, back = unpack_struct('<dddd', key.marks, at)
+    local drained = shape.meter == BUCKET and floor((now - opened) * shape.rate / shape.window) or 0
+    sum = sum + (opened > time and math.max(hits - back - math.max(drained, 0), 0) or 0)
+  end
+  return math.min(sum, key.cell[USED])
+end
+
 local shown, offset = { now }, 1
 for number = 1, key_count / 3 do
   local shape, resets, seen, seen_at, amendments
@@ -14,9 +25,11 @@ for number = 1, key_count / 3 do
     touched = true
   end
 
-  if seen and seen_at > key.era and seen[USED] > key.cell[USED] then
+  seen = seen and seen_at > key.era and amend(seen, now, merged_since(key, seen_at))
+  if seen and seen[USED] > key.cell[USED] then
     key.credit = key.is_split and key.credit + seen[USED] - key.cell[USED] or 0
-    key.cell, touched = seen, true
+    -- The peers may have had more of this region's line than is left of it, so it is not continued.
+    key.cell, key.restored, key.line, touched = seen, seen_at, '', true
   end
 
   local shown_share

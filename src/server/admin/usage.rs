@@ -193,7 +193,7 @@ async fn forget(service: &Service, demand: &Demand<'_>) -> Result<(), Refusal> {
             return Err(redis_is_away());
         }
     }
-    for ban in strikes.iter().filter_map(|strike| store.board().lift(strike.id, local_now())) {
+    for ban in strikes.iter().filter_map(|strike| store.board().lift(strike, local_now())) {
         service.recorder.herald.changed("ban_lifted", &ban.into());
     }
     Ok(())

@@ -113,14 +113,19 @@ impl Board {
         })
     }
 
-    /// Ends a key's ban, and forgets its earlier ones. Returns the ban, if it was in force.
-    pub fn lift(&self, id: u128, now: LocalTime) -> Option<Record> {
+    /// Ends the ban that `next` would lead to or follow, and forgets the key's earlier ones. Returns the
+    /// ban, if it was in force.
+    pub fn lift(&self, next: &Strike, now: LocalTime) -> Option<Record> {
+        let &Strike { id, ban, window, global, .. } = next;
         self.change(now, |state, at| {
-            let last = Record::parse(&state.records.get(&id)?.line)
-                .filter(|last| last.terms.effect.is_ban())?;
-            let terms = Terms { effect: Effect::Lifted, at, until: Some(at), ..last.terms };
+            let last = state.records.get(&id).and_then(|held| Record::parse(&held.line));
+            let last = last.filter(|last| last.terms.effect.is_ban());
+            // Another region may have a ban that this one has yet to hear of.
+            let unheard = global.then(|| at + ban.longest.saturating_mul(2).max(window));
+            let keep = Some(last.as_ref().and_then(|last| last.terms.keep).max(unheard)?);
+            let terms = Terms { effect: Effect::Lifted, at, until: Some(at), keep, global };
             state.post(Record { id, terms, about: About::default() });
-            last.terms.holds_at(at).then_some(last)
+            last.filter(|last| last.terms.holds_at(at))
         })
     }
 }

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 
 use super::{
     batch::{Loaded, Run},
-    fault::Fault,
+    fault::{Fault, LACKING},
     job::Job,
     kind::Kind,
     session::Session,
@@ -70,6 +70,9 @@ impl<R: Send + 'static> Session<'_, R> {
                         "+zadd +zrem +zrange",
                     );
                     return Ok(());
+                }
+                if is_on_lanes && fault.code() == "NOPERM" {
+                    return Err(Fault::Refused(format!("{LACKING} +mget +zrange")));
                 }
                 if !matches!(self.kind, Kind::Proxy { .. }) || fault.is_about_access() {
                     return Err(fault);

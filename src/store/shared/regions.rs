@@ -4,10 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::{MissedTickBehavior, interval};
 
-use super::{Shared, upkeep::after};
+use super::{Redis, Shared, upkeep::after};
 use crate::store::{
     board::{Board, Bookmark},
     clock::local_now,
+    redis::ShardStatus,
     replica::regions::{PERIOD, PeerStatus, RegionStatus},
 };
 
@@ -54,14 +55,19 @@ impl Shared {
         for (peer, redis) in
             status.peers.iter_mut().zip(&self.peers).filter(|(peer, _)| !peer.in_reach)
         {
-            let failing =
-                redis.shards().into_iter().find_map(|shard| Some((shard.address, shard.cause?)));
-            let cause = failing.map(|(address, cause)| format!("{address}: {cause}"));
-            let otherwise = || "its hits have not got into this region's Redis for a while".into();
-            peer.trouble = Some(peer.trouble.take().or(cause).unwrap_or_else(otherwise));
+            let trouble = peer.trouble.take().or_else(|| failure_of(redis));
+            let own = || {
+                failure_of(&self.main).map(|cause| format!("this region's Redis is away: {cause}"))
+            };
+            peer.trouble = Some(trouble.or_else(own).unwrap_or_else(|| "its hits are late".into()));
         }
         Some(status)
     }
+}
+
+fn failure_of(redis: &Redis) -> Option<String> {
+    let failure = |shard: ShardStatus| Some(format!("{}: {}", shard.address, shard.cause?));
+    redis.shards().into_iter().find_map(failure)
 }
 
 /// A trouble as it was at the last look, and as it was last logged.

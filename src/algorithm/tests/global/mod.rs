@@ -178,7 +178,7 @@ impl Pair<'_> {
             Act::Restore(index, hits) => {
                 let mut seen = Cell::open(&[], &limits[index].shape, self.now);
                 seen.add(&limits[index].shape, amount(index, hits).max(1.0));
-                let restore = Some((seen.state().clone(), self.now));
+                let restore = Some((seen.state().clone(), self.now - SECOND));
                 self.write_back(region, &WriteBack { restore, ..task(index) });
             }
             Act::Tend => _ = self.on_lane(region, LaneAction::Tend { about: NAMES[region].into() }),

@@ -17,12 +17,13 @@ struct Side {
     era: f64,
     split: f64,
     credit: f64,
+    restored: f64,
     empty_at: f64,
     idle: f64,
     idle_end: f64,
     line: Option<Line>,
-    /// By peer: `opened` and `hits`.
-    marks: BTreeMap<u64, (f64, f64)>,
+    /// By peer: `opened`, `hits` and `back`.
+    marks: BTreeMap<u64, [f64; 3]>,
     share: State,
 }
 
@@ -131,6 +132,20 @@ impl Key {
         left
     }
 
+    fn merged_since(&self, time: f64) -> f64 {
+        let Shape { meter, window, rate, .. } = &self.shape;
+        let left = |&[opened, hits, back]: &[f64; 3]| {
+            let drained = if *meter == Meter::Bucket {
+                ((self.cell.now - opened) * rate / window).floor()
+            } else {
+                0.0
+            };
+            (hits - back - drained.max(0.0)).max(0.0)
+        };
+        let since = self.side.marks.values().filter(|[opened, ..]| *opened > time);
+        since.map(left).sum::<f64>().min(self.cell.used)
+    }
+
     fn merge(&mut self, line: &Line, merge: &Merge) {
         let (now, life) = (self.cell.now, self.reset_life());
         if line.era > self.side.era && now < line.era + life {
@@ -139,14 +154,18 @@ impl Key {
         if now >= line.lapses || (line.era < self.side.era && line.opened < self.side.era + life) {
             return;
         }
-        let mark = self.side.marks.entry(merge.number as u64).or_insert((line.opened, 0.0));
-        let mut hits = 0.0;
-        if line.opened >= mark.0 {
-            hits = line.hits - if line.opened == mark.0 { mark.1 } else { 0.0 };
-            *mark = (line.opened, line.hits);
+        let mark = self.side.marks.entry(merge.number as u64).or_default();
+        if line.opened > mark[0] {
+            *mark = [line.opened, 0.0, 0.0];
         }
+        let had = mark[1] - mark[2];
+        if line.opened == mark[0] {
+            *mark = [line.opened, line.hits.max(mark[1]), line.back.max(mark[2])];
+        }
+        let mut hits = mark[1] - mark[2] - had;
         if hits > 0.0 {
-            let restored = hits.min(self.side.credit);
+            let restored =
+                if line.opened <= self.side.restored { hits.min(self.side.credit) } else { 0.0 };
             hits -= restored;
             self.side.credit -= restored;
             if self.shape.meter == Meter::Bucket {
@@ -214,13 +233,16 @@ impl Globals {
         let state = self.state(key.id, now);
         state.head = now.max(state.head + 1.0);
         let (place, shape) = (state.head, key.shape.clone());
-        let mut line = Line { place, opened: place, era, at, lapses, hits, key: key.id, shape };
+        let (hits, back) = (hits.max(0.0), (-hits).max(0.0));
+        let mut line =
+            Line { place, opened: place, era, at, lapses, hits, back, key: key.id, shape };
         let goes_on = |old: &Line| {
             old.era == era && (lapses == old.lapses || (is_bucket && lapses < old.lapses))
         };
         if let Some(old) = key.side.line.take().filter(goes_on) {
             line.at = if is_bucket { at } else { at.max(old.at) };
-            (line.opened, line.lapses, line.hits) = (old.opened, old.lapses, old.hits + hits);
+            (line.opened, line.lapses) = (old.opened, old.lapses);
+            (line.hits, line.back) = (old.hits + hits, old.back + back);
             self.lane(key.id).lines.remove(&(old.place as u64));
         } else {
             state.owed += 2.0;
@@ -281,12 +303,13 @@ impl Globals {
             let lapses = key.side.era + key.reset_life();
             self.tell(&mut key, 0.0, (now, lapses), seat);
         }
-        if let Some((state, _)) = task.restore.as_ref().filter(|(_, at)| *at > key.side.era)
-            && let seen = Cell::open(state, shape, now)
-            && seen.used > key.cell.used
-        {
-            key.side.credit += if key.is_split { seen.used - key.cell.used } else { 0.0 };
-            (key.cell, touched) = (seen, true);
+        if let Some((state, at)) = task.restore.as_ref().filter(|(_, at)| *at > key.side.era) {
+            let mut seen = Cell::open(state, shape, now);
+            seen.amend(shape, now, key.merged_since(*at));
+            if seen.used > key.cell.used {
+                key.side.credit += if key.is_split { seen.used - key.cell.used } else { 0.0 };
+                (key.cell, key.side.restored, key.side.line, touched) = (seen, *at, None, true);
+            }
         }
         let (mut share, mut shown_share) = (key.share(), key.share());
         for &Amendment { at, until, hits } in &task.amendments {

@@ -58,7 +58,9 @@ impl Regions {
         let in_reach = is_recent(lag) && misfit.is_none();
         let trouble = match ahead {
             _ if !in_reach => misfit,
-            _ if !is_agreed => Some("it does not hear from every region".into()),
+            _ if !is_agreed => {
+                Some("it does not hear from every region, or has no replica running".into())
+            }
             Some(ahead) => {
                 Some(format!("the clock of its Redis is {ahead:+.0} s off this region's"))
             }

@@ -119,8 +119,8 @@ impl<'a> World<'a> {
 
     pub(super) fn lift_ban(&mut self, replica: usize, demand: &Demand) {
         let now = self.local_time(replica);
-        if let Some(ban) = ids(demand).1.and_then(|id| self.processes[replica].board.lift(id, now))
-        {
+        let next = demand.policy.limits[0].next_strike(demand.identity, None);
+        if let Some(ban) = next.and_then(|next| self.processes[replica].board.lift(&next, now)) {
             self.note_post(replica, ban.id);
         }
     }

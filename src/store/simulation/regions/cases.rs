@@ -155,3 +155,28 @@ fn a_redis_that_comes_back_empty_gets_the_hits_of_the_others_again_and_none_twic
     let case = case.event(2.0, Event::Kill { shard: 0 }).event(3.0, Event::Recover { shard: 0 });
     assert_eq!(held(&case.calls_in(0, 2.5, 1, 1).run()), [42.0; 3]);
 }
+
+#[test]
+fn a_restored_count_adds_up_with_the_hits_that_peers_admitted_after_it_was_seen() {
+    for algorithm in ALGORITHMS {
+        let case = yearly(algorithm, 100).calls_in(0, 0.0, 50, 100).calls_in(1, 1.0, 40, 100);
+        let case =
+            case.event(2.0, Event::Kill { shard: 0 }).event(2.5, Event::Recover { shard: 0 });
+        assert_eq!(
+            admitted(&case.calls_in(0, 6.0, 20, 100).run(), 5.0, 9.0),
+            [10, 0, 0],
+            "{algorithm}"
+        );
+    }
+}
+
+#[test]
+fn a_redis_that_goes_back_to_a_snapshot_takes_no_hits_from_its_peers() {
+    for algorithm in ALGORITHMS {
+        let case =
+            yearly(algorithm, 100).calls_in(0, 0.0, 10, 100).event(0.5, Event::Save { shard: 0 });
+        let case = case.calls_in(0, 2.0, 60, 100).event(4.0, Event::Kill { shard: 0 });
+        let case = case.event(4.5, Event::Recover { shard: 0 }).calls_in(0, 7.0, 5, 100);
+        assert_eq!(held(&case.run()), [75.0; 3], "{algorithm}");
+    }
+}
