@@ -1,15 +1,8 @@
 //! Limits as the rules state them, and the checks that they become.
 
-use std::{
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{fmt, sync::Arc, time::Duration};
 
-use super::{Calendar, Call, Demand, standing::digest_of_label};
+use super::{Calendar, Call, Demand, Factor, standing::digest_of_label};
 use crate::{
     algorithm::{Check, Home, Link, MOST, Meter, Op, SECOND, Shape},
     store::{Handling, board::Ban, key},
@@ -90,26 +83,6 @@ impl Unit {
     /// The most of these in one window: ten years.
     pub fn most(self) -> u64 {
         10 * Self::Year.seconds() / self.seconds()
-    }
-}
-
-/// What a controller multiplies its limits by.
-#[derive(Debug)]
-pub struct Factor(AtomicU64);
-
-impl Default for Factor {
-    fn default() -> Self {
-        Self(AtomicU64::new(1.0_f64.to_bits()))
-    }
-}
-
-impl Factor {
-    pub fn get(&self) -> f64 {
-        f64::from_bits(self.0.load(Relaxed))
-    }
-
-    pub fn set(&self, factor: f64) {
-        self.0.store(factor.to_bits(), Relaxed);
     }
 }
 

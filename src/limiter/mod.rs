@@ -1,14 +1,16 @@
 //! From the limits that apply to a request, and its costs, to one decision.
 
 mod calendar;
+mod factor;
 mod limit;
 mod standing;
 mod status;
 
-use std::{borrow::Cow, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 pub use calendar::Calendar;
-pub use limit::{Algorithm, Factor, Limit, Policy, Unit};
+pub use factor::Factor;
+pub use limit::{Algorithm, Limit, Policy, Unit};
 use smallvec::SmallVec;
 use standing::Standing;
 pub use standing::override_id;
@@ -186,7 +188,7 @@ impl<'a> Plan<'a> {
 
     pub fn conclude(&self, outcome: &Outcome) -> Decision<'a> {
         let mut statuses: SmallVec<[Status; 1]> = self.demands.iter().map(Status::new).collect();
-        let mut delay = 0.0_f64;
+        let (mut delay, mut counted) = (0.0_f64, None);
         for ((item, &(limit, size, standing)), verdict) in
             self.items.iter().zip(&self.limits).zip(&outcome.verdicts)
         {
@@ -197,6 +199,14 @@ impl<'a> Plan<'a> {
                 &item.check,
                 verdict,
             ));
+            // A request reaches the backend once, however many limits of its controller it has.
+            if let Some(factor) = &limit.factor
+                && item.check.op.decides()
+                && (verdict.refused || !outcome.refused)
+                && counted.replace(Arc::as_ptr(factor)) != Some(Arc::as_ptr(factor))
+            {
+                factor.count(item.check.amount, outcome.refused);
+            }
             let holds = !verdict.refused && verdict.charged > 0.0;
             if holds && !self.demands[item.group].policy.shadow {
                 delay = delay.max(verdict.delay);

@@ -15,7 +15,7 @@ pub fn read(field: Field) -> Option<Ban> {
         |name| fields.get(name).or_else(|| field.error(format!("the `ban` has no `{name}`")));
     let after = required("after").and_then(|after| after.whole(1..=10_000));
     let first = length(required("for")?, Duration::from_millis(1))?;
-    let growth = fields.get("growth").map_or(Some(1.0), |growth| growth.number(1.0..=100.0))?;
+    let growth = fields.get("growth").map_or(Some(1.0), |growth| growth.fraction(1.0..=100.0))?;
     let longest = match fields.get("longest") {
         Some(longest) => length(longest, first)?,
         None => first.max(DEFAULT_LONGEST),

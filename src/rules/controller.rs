@@ -8,7 +8,7 @@ use super::{
 };
 use crate::limiter::Factor;
 
-pub const FIELDS: [&str; 9] = [
+pub const FIELDS: [&str; 10] = [
     "name",
     "prometheus",
     "signals",
@@ -18,6 +18,7 @@ pub const FIELDS: [&str; 9] = [
     "ceiling",
     "decrease",
     "increase",
+    "learn",
 ];
 pub const SIGNAL_FIELDS: [&str; 4] = ["name", "query", "low", "high"];
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
@@ -38,6 +39,7 @@ pub struct Controller {
     pub decrease: f64,
     /// The fraction by which one step raises it.
     pub increase: f64,
+    pub learn: bool,
     pub factor: Arc<Factor>,
 }
 
@@ -63,7 +65,7 @@ impl Controller {
     pub(super) fn read<'a>(reader: &'a Reader<'a>, node: &'a Node<'a>) -> Option<Self> {
         let fields = reader.fields(node, "a controller", &FIELDS)?;
         let number = |name, range, default| {
-            fields.get(name).and_then(|field| field.number(range)).unwrap_or(default)
+            fields.get(name).and_then(|field| field.fraction(range)).unwrap_or(default)
         };
         let period = |name, default| {
             let field = fields.get(name);
@@ -93,6 +95,7 @@ impl Controller {
             ceiling: number("ceiling", 1.0..=1000.0, 2.0),
             decrease: number("decrease", 0.05..=0.95, 0.25),
             increase: number("increase", 0.05..=1.0, 0.05),
+            learn: fields.flag("learn"),
             factor: Arc::default(),
         })
     }
@@ -103,7 +106,7 @@ impl Signal {
         let fields = reader.fields(node, "a signal", &SIGNAL_FIELDS)?;
         let query = required(reader, node, &fields, "query")?.text()?;
         let [low, high] = ["low", "high"]
-            .map(|name| required(reader, node, &fields, name)?.number(f64::MIN..=f64::MAX));
+            .map(|name| required(reader, node, &fields, name)?.fraction(f64::MIN..=f64::MAX));
         let (low, high) = (low?, high?);
         if low > high {
             return reader.error(node, "`low` must not be above `high`");

@@ -108,6 +108,13 @@ impl<'a> Reader<'a> {
                 }
                 if !matches!(node.value, Value::Null) {
                     fields.0.push(Field { name, node, reader: self });
+                } else if let Some(effect) = effect_of_an_empty(name).filter(|_| key.line > 0) {
+                    self.warn(
+                        key,
+                        format!(
+                            "`{name}` is empty, so {effect}; check the indentation of what follows"
+                        ),
+                    );
                 }
             } else if tolerated.contains(&text) {
                 self.warn(key, format!("`{text}` has no effect in {what}; check its indentation"));
@@ -123,6 +130,15 @@ impl<'a> Reader<'a> {
             }
         }
         Some(fields)
+    }
+}
+
+/// For the fields that are hardly ever left empty on purpose.
+fn effect_of_an_empty(name: &str) -> Option<&'static str> {
+    match name {
+        "rate_limit" | "rate_limits" => Some("nothing is limited here"),
+        "value" | "cidr" | "regex" => Some("the rule is for every value"),
+        _ => None,
     }
 }
 
@@ -252,12 +268,28 @@ impl<'a> Field<'a> {
         Some(value)
     }
 
-    pub fn number(self, range: RangeInclusive<f64>) -> Option<f64> {
-        let number = self.any_number().filter(|number| range.contains(number));
-        number.or_else(|| match *range.end() {
-            f64::MAX => self.expected("a number"),
-            end => self.expected(&format!("a number from {} to {end}", range.start())),
+    /// A number that may also be written as a percentage.
+    pub fn fraction(self, range: RangeInclusive<f64>) -> Option<f64> {
+        let percent = self.node.text().and_then(|text| text.trim().strip_suffix('%'));
+        let fraction = percent
+            .map_or_else(|| self.any_number(), |percent| Some(number(percent, false)? / 100.0));
+        fraction.filter(|fraction| range.contains(fraction)).or_else(|| match *range.end() {
+            f64::MAX => self.expected("a number or a percentage"),
+            end => self.expected(&format!(
+                "a number from {} to {end}, or the same as a percentage (0.5 is 50%)",
+                range.start()
+            )),
         })
+    }
+
+    /// A fraction that is seldom above 1, so that `5` is most likely meant as `5%`.
+    pub fn small_fraction(self, most: f64) -> Option<f64> {
+        let fraction = self.fraction(0.0..=most)?;
+        if fraction > 1.0 && !self.node.text()?.trim().ends_with('%') {
+            let (name, percent) = (self.name, fraction * 100.0);
+            self.warn(format!("`{name}: {fraction}` means {percent}%; write `{fraction}%` or `{percent}%`, whichever is meant"));
+        }
+        Some(fraction)
     }
 
     pub fn whole(self, range: RangeInclusive<u64>) -> Option<u64> {

@@ -105,7 +105,7 @@ impl<'a> Scope<'a> {
             scope.defaults = own.over(&self.defaults);
         }
         scope.scale *=
-            fields.get("scale").and_then(|field| field.number(1e-6..=1e6)).unwrap_or(1.0);
+            fields.get("scale").and_then(|field| field.fraction(1e-6..=1e6)).unwrap_or(1.0);
         scope
     }
 
@@ -249,6 +249,19 @@ impl<'a> Scope<'a> {
             self.reader
                 .warn(node, "the limit has no `requests_per_unit`, so it refuses every request");
         }
+        if limit.cost as f64 > limit.burst
+            && limit.rate > 0.0
+            && limit.overage + limit.carryover == 0.0
+            && !additive
+        {
+            self.reader.warn(
+                node,
+                format!(
+                    "a call costs {} and the limit holds {}, so it refuses every request",
+                    limit.cost, limit.burst
+                ),
+            );
+        }
 
         let shapes = algorithm == Algorithm::LeakyBucket;
         if shapes && additive {
@@ -299,8 +312,8 @@ impl<'a> Scope<'a> {
             "sub_windows" => limit.sub_windows = field.whole(1..=60)? as u8,
             "max_delay" => limit.max_delay = Some(field.duration()?),
             "cost" => limit.cost = field.whole(0..=MOST_COUNT)?,
-            "carryover" => limit.carryover = field.number(0.0..=100.0)?,
-            "overage" => limit.overage = field.number(0.0..=100.0)?,
+            "carryover" => limit.carryover = field.small_fraction(100.0)?,
+            "overage" => limit.overage = field.small_fraction(100.0)?,
             "charge" => {
                 limit.charge =
                     field.choice(&[("admitted", Op::Admitted), ("always", Op::Always)])?;

@@ -44,7 +44,7 @@ impl Response {
         match field.name {
             "headers" => self.headers = field.choice(&headers)?,
             "reset" => self.epoch = field.choice(&[("seconds", false), ("epoch", true)])?,
-            "retry_jitter" => self.retry_jitter = field.number(0.0..=10.0)?,
+            "retry_jitter" => self.retry_jitter = field.small_fraction(10.0)?,
             "metadata" => self.metadata = field.flag()?,
             "upstream_headers" => self.upstream_headers = field.flag()?,
             _ => self.json_body = field.choice(&[("none", false), ("json", true)])?,

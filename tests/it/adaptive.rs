@@ -168,3 +168,52 @@ fn a_missing_nan_or_stale_signal_returns_the_factor_to_one() {
     returns_for("Connection refused");
     assert!(!(weir.log() + &get(weir.admin, "/api/status").1).contains("hunter2"));
 }
+
+#[test]
+fn what_is_learned_of_the_whole_fleets_traffic_is_shown_and_outlasts_every_replica() {
+    let text = Arc::new(Mutex::new("errors 0\n".to_owned()));
+    let scraped = text.clone();
+    let (port, _exporter) = exporter(move || scraped.lock().unwrap().clone());
+    let (prometheus, redis) = (Prometheus::scraping(port), Redis::start());
+    let signals = "learn: true, interval: 500ms, stale_after: 2s, signals: [{query: errors, low: 0, high: 1%}]";
+    let rules = rules(
+        "algorithm: token_bucket, unit: second, requests_per_unit: 1000, burst: 300",
+        prometheus.port,
+        signals,
+    );
+    let start = || Setup::new(&rules).redis(&redis.url()).start();
+    let learned = |weir: &Weir| {
+        let status: serde_json::Value =
+            serde_json::from_str(&get(weir.admin, "/api/status").1).unwrap();
+        status["controllers"][0]["learned"].as_str().unwrap().to_owned()
+    };
+    let fleet = [start(), start()];
+    let offer_until = |what, done: &dyn Fn() -> bool| {
+        wait_until(what, || {
+            fleet.iter().cycle().take(8).for_each(|weir| _ = weir.passes(request("k=v").hits(25)));
+            done()
+        });
+    };
+    offer_until("a higher rate is tried", &|| fleet[0].log().contains("so more is tried"));
+    // Each replica has admitted half of it.
+    let known = learned(&fleet[0]);
+    let rate: f64 =
+        known.strip_prefix("at least ").unwrap().split(' ').next().unwrap().parse().unwrap();
+    assert!((600.0..1600.0).contains(&rate), "{known}");
+
+    *text.lock().unwrap() = "errors 0.5\n".into();
+    offer_until("the limit is cut", &|| !learned(&fleet[0]).starts_with("at least"));
+    *text.lock().unwrap() = "errors 0\n".into();
+    offer_until("both know the capacity", &|| {
+        fleet.iter().all(|weir| learned(weir).contains("failed at"))
+    });
+    drop(fleet);
+    let key = redis.ask::<Vec<String>>("KEYS *controller*").remove(0);
+    assert!(redis.ask::<u64>(&format!("TTL {key}")) > 30 * 86_400);
+    let later = start();
+    wait_until("it is known again", || learned(&later).contains("failed at"));
+    assert_has(
+        &crate::admin::in_chromium(&url(later.admin, "/")),
+        &["Learned capacity", "hits a second: well at"],
+    );
+}

@@ -3,8 +3,12 @@
 //! Each interval, the first replica to ask Redis takes the step and stores the result, and all
 //! apply it. Without Redis, each replica steps on its own from the last factor that it saw.
 
+mod learn;
+mod meter;
 mod prometheus;
 mod step;
+#[cfg(test)]
+mod week;
 
 use std::{
     sync::Arc,
@@ -12,31 +16,40 @@ use std::{
 };
 
 use futures_util::future::join_all;
+use learn::Traffic;
+use meter::Meter;
 use parking_lot::Mutex;
 use serde::Serialize;
 use step::State;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
+    algorithm::SECOND,
     rules::Controller,
-    store::{Shared, Store},
+    store::{self, Shared, Store},
 };
 
 const TURN: &str = include_str!("turn.lua");
 /// A replica learns of another's step within this long.
 const LONGEST_POLL: Duration = Duration::from_secs(1);
 
+/// For how long Redis keeps what has been learned, once no replica asks for it.
+const MEMORY: Duration = Duration::from_hours(5 * 7 * 24);
+
 #[derive(Clone, Serialize)]
 pub struct Status {
     pub name: String,
     pub factor: f64,
     reason: String,
+    learned: Option<String>,
 }
 
 struct Running {
     controller: Controller,
     shared: Option<Arc<Shared>>,
     state: Mutex<State>,
+    /// Tells this replica's traffic from the others'.
+    number: u32,
 }
 
 #[derive(Default)]
@@ -47,16 +60,14 @@ impl Controllers {
     pub fn replace(&self, controllers: &[Controller], store: &Store) {
         let mut all = self.0.lock();
         let start = |controller: &Controller| {
+            let old =
+                all.iter().map(|(old, _)| old).find(|old| old.controller.name == controller.name);
             let running = Running {
+                number: old.map_or_else(|| fastrand::u32(..), |old| old.number),
                 controller: controller.clone(),
                 shared: store.shared().cloned(),
-                state: Mutex::default(),
+                state: Mutex::new(old.map(|old| old.state.lock().clone()).unwrap_or_default()),
             };
-            if let Some((old, _)) =
-                all.iter().find(|(old, _)| old.controller.name == controller.name)
-            {
-                *running.state.lock() = old.state.lock().clone();
-            }
             let state = running.state.lock().clone();
             running.adopt(state);
             let running = Arc::new(running);
@@ -67,8 +78,9 @@ impl Controllers {
 
     pub fn statuses(&self) -> Vec<Status> {
         let status = |(running, _): &(Arc<Running>, _)| {
-            let State { factor, reason, .. } = running.state.lock().clone();
-            Status { name: running.controller.name.clone(), factor, reason }
+            let State { factor, reason, learned, .. } = running.state.lock().clone();
+            let learned = running.controller.learn.then(|| learned.unwrap_or_default().describe());
+            Status { name: running.controller.name.clone(), factor, reason, learned }
         };
         self.0.lock().iter().map(status).collect()
     }
@@ -84,9 +96,20 @@ impl Running {
             }
             Err(_) => return,
         };
-        let (mut stepped, mut blind) = (Instant::now(), false);
+        let (started, mut meter) = (Instant::now(), Meter::default());
+        let (mut stepped, mut blind) = (started, false);
         loop {
-            if self.exchange(None).await.unwrap_or_else(|| stepped.elapsed() >= *interval) {
+            let own = meter.read(self.controller.factor.hits(), *interval);
+            let (is_due, traffic) = self.report(own).await.unwrap_or_else(|| {
+                let replicas =
+                    f64::from(self.shared.as_ref().map_or(1, |shared| shared.replicas()));
+                (
+                    stepped.elapsed() >= *interval,
+                    Traffic { admitted: own.admitted * replicas, refused: own.refused * replicas },
+                )
+            });
+            // A fleet that has just started has yet to measure its traffic.
+            if is_due && (!self.controller.learn || started.elapsed() >= *interval) {
                 stepped = Instant::now();
                 let reads = signals
                     .iter()
@@ -109,27 +132,48 @@ impl Running {
                     );
                 }
                 blind = missing.is_some();
-                let next = self.state.lock().step(&self.controller, &values);
+                let next = self.state.lock().step(
+                    &self.controller,
+                    &values,
+                    traffic,
+                    store::now() / SECOND,
+                );
                 self.adopt(next.clone());
-                self.exchange(serde_json::to_string(&next).ok()).await;
+                self.exchange(&[serde_json::to_string(&next).unwrap_or_default()]).await;
             }
             tokio::time::sleep((*interval / 5).min(LONGEST_POLL)).await;
         }
     }
 
-    /// Stores `next`, or takes on the shared state. Says whether it is this replica's turn.
-    async fn exchange(&self, next: Option<String>) -> Option<bool> {
-        let interval = self.controller.interval.as_millis().to_string();
-        let args: Vec<&str> =
-            [Some(&interval), next.as_ref()].into_iter().flatten().map(String::as_str).collect();
+    /// Tells of this replica's traffic. Returns whether it is its turn, and the traffic of all.
+    async fn report(&self, own: Traffic) -> Option<(bool, Traffic)> {
+        self.exchange(
+            &[self.number.into(), own.admitted, own.refused].map(|number: f64| number.to_string()),
+        )
+        .await
+    }
+
+    /// Runs turn.lua, and takes on the shared state.
+    async fn exchange(&self, more: &[String]) -> Option<(bool, Traffic)> {
+        let Controller { interval, learn, .. } = self.controller;
+        let life = if learn { MEMORY } else { 4 * interval + Duration::from_mins(1) };
+        let times = [interval, life].map(|time| time.as_millis().to_string());
+        let args: Vec<&str> = times.iter().chain(more).map(String::as_str).collect();
         let key =
             format!("controller:{}", &blake3::hash(self.controller.name.as_bytes()).to_hex()[..32]);
         let reply = self.shared.as_ref()?.eval(TURN, &key, &args).await?;
-        let [state, turn] = &reply[..] else { return None };
-        if let Ok(state) = serde_json::from_str(state) {
+        let [state, turn, admitted, refused] = &reply[..] else { return None };
+        // After Redis has lost its data, a new replica may have been the first to store a state.
+        let steps = |state: &State| state.learned.as_ref().map_or(0, |learned| learned.steps);
+        let knows_enough =
+            |shared: &State| !learn || 2 * steps(shared) >= steps(&self.state.lock());
+        if let Some(state) = serde_json::from_str(state).ok().filter(knows_enough) {
             self.adopt(state);
         }
-        Some(turn == "1")
+        Some((
+            turn == "1",
+            Traffic { admitted: admitted.parse().ok()?, refused: refused.parse().ok()? },
+        ))
     }
 
     fn adopt(&self, mut next: State) {

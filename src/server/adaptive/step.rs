@@ -2,10 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::learn::{Learned, Traffic};
 use crate::rules::{Controller, Signal};
 
 /// Smaller changes are not made.
 const LEAST_CHANGE: f64 = 0.05;
+/// The same for a controller that learns, and only follows the traffic.
+const LEAST_CORRECTION: f64 = 0.02;
 /// A high signal whose excess has shrunk to this part of the last one is taken to be recovering.
 const RECOVERING: f64 = 0.9;
 
@@ -20,17 +23,25 @@ pub struct State {
     excess: f64,
     /// Steps in a row at which a signal had no value.
     missed: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub learned: Option<Learned>,
 }
 
 impl Default for State {
     fn default() -> Self {
-        Self { factor: 1.0, reason: "no change yet".into(), excess: 0.0, missed: 0 }
+        Self { factor: 1.0, reason: "no change yet".into(), excess: 0.0, missed: 0, learned: None }
     }
 }
 
 impl State {
-    /// `values` has each signal's value, or why it has none.
-    pub fn step(&self, controller: &Controller, values: &[Result<f64, String>]) -> Self {
+    /// `values` has each signal's value, or why it has none. `now` is in seconds since the epoch.
+    pub fn step(
+        &self,
+        controller: &Controller,
+        values: &[Result<f64, String>],
+        traffic: Traffic,
+        now: f64,
+    ) -> Self {
         let signals = || controller.signals.iter().zip(values);
         let present =
             || signals().filter_map(|(signal, value)| Some((signal, *value.as_ref().ok()?)));
@@ -43,6 +54,13 @@ impl State {
         let missing = signals().find_map(|(signal, value)| Some((signal, value.as_ref().err()?)));
 
         let mut next = Self { excess: high.map_or(0.0, excess), missed: 0, ..self.clone() };
+        if controller.learn && (high.is_some() || missing.is_none()) {
+            let strain = |(signal, value): (&Signal, f64)| {
+                ((value - signal.low) / (signal.high - signal.low).max(1e-9)).min(1e18)
+            };
+            next.learn(controller, present().map(strain).fold(0.0, f64::max), traffic, now);
+            return next;
+        }
         let (wanted, reason) = match (high, missing) {
             // A rate over a range lags. Cutting again while it falls would overshoot.
             (Some(_), _) if next.excess < self.excess * RECOVERING => return next,
@@ -71,6 +89,22 @@ impl State {
         }
         next
     }
+
+    fn learn(&mut self, controller: &Controller, strain: f64, traffic: Traffic, now: f64) {
+        let learned = self.learned.get_or_insert_default();
+        let (wanted, reason) = learned.step(controller, strain, traffic, self.factor, now);
+        let wanted = wanted.clamp(controller.floor, controller.ceiling);
+        let least = if reason.is_some() { 0.0 } else { LEAST_CORRECTION };
+        if (wanted / self.factor - 1.0).abs() > least {
+            self.factor = wanted;
+            self.reason = reason.unwrap_or_else(|| {
+                format!(
+                    "{:.0} a second were admitted, which is not the rate that is aimed at",
+                    traffic.admitted
+                )
+            });
+        }
+    }
 }
 
 #[cfg(test)]
@@ -87,7 +121,7 @@ mod tests {
         let step = |state: &mut State, values: &[f64; 2]| {
             let values =
                 values.map(|value| if value.is_nan() { Err("gone".into()) } else { Ok(value) });
-            *state = state.step(&rules.controllers[0], &values);
+            *state = state.step(&rules.controllers[0], &values, Traffic::default(), 0.0);
             Some((state.factor * 100.0).round() as u32)
         };
         steps.iter().scan(State::default(), step).collect()

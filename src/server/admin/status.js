@@ -10,7 +10,7 @@
  *     kind: ?string, evicted: number}[],
  *   region: ?{name: string, split: boolean, trouble: ?string,
  *     peers: {name: string, in_reach: boolean, lag_seconds: number, trouble: ?string}[]},
- *   controllers: {name: string, factor: number, reason: string}[],
+ *   controllers: {name: string, factor: number, reason: string, learned: ?string}[],
  *   tickets: number[][],
  *   fullest: ?{domain: string, rule: string, descriptor: string, in_use: number, slots: number}[],
  *   most_refused: ?{domain: string, descriptor: string, refused: number}[],
@@ -183,6 +183,7 @@ function show(status) {
   fill("#controllers", status.controllers.length ? status.controllers : null, [
     ["Controller", "", (controller) => controller.name],
     ["Last change", "", (controller) => controller.reason],
+    ["Learned capacity", "", (controller) => controller.learned || ""],
     ["Factor", "number", (controller) => controller.factor.toFixed(2)],
   ], "");
 }

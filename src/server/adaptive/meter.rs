@@ -1,0 +1,28 @@
+//! The rates at which this replica admits and refuses under a controller's limits.
+
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+use super::learn::Traffic;
+
+/// The totals at each reading of about the last interval, oldest first.
+#[derive(Default)]
+pub struct Meter(VecDeque<(Instant, [u64; 2])>);
+
+impl Meter {
+    pub fn read(&mut self, totals: [u64; 2], interval: Duration) -> Traffic {
+        let now = Instant::now();
+        self.0.push_back((now, totals));
+        while self.0.get(1).is_some_and(|(at, _)| now - *at >= interval) {
+            self.0.pop_front();
+        }
+        let (since, before) = self.0[0];
+        // A new replica counts for as much of the interval as it has served.
+        let seconds = (now - since).max(interval).as_secs_f64();
+        let [admitted, refused] =
+            [0, 1].map(|side| totals[side].wrapping_sub(before[side]) as f64 / seconds);
+        Traffic { admitted, refused }
+    }
+}
