@@ -1,51 +1,82 @@
-//! From a file or standard input to lines, whether gzipped or saved as UTF-16.
+//! From a file or standard input to lines, whether compressed or saved as UTF-16.
 
 use std::{
-    fs::File,
-    io::{self, BufRead, BufReader, Cursor, Read, Seek},
-    os::fd::AsFd,
-    path::Path,
+    fs::{File, Metadata},
+    io::{self, BufRead, BufReader, Cursor, Read},
+    os::{fd::AsFd, unix::fs::MetadataExt},
+    path::PathBuf,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use ruzstd::decoding::{
+    BlockDecodingStrategy::UptoBlocks,
+    FrameDecoder,
+    errors::{FrameDecoderError::ReadFrameHeaderError, ReadFrameHeaderError::SkipFrame},
+};
+
+use crate::rules::printable;
 
 pub const LONGEST_LINE: usize = 1 << 20;
 
+/// A file is open only while it is read, as there may be thousands.
 pub struct Input {
-    file: File,
+    path: PathBuf,
     pub name: String,
-    /// `None` for a pipe.
-    size: Option<u64>,
+}
+
+/// zstd's frames, one after another.
+struct Frames<R>(R, FrameDecoder);
+
+impl<R: BufRead> Read for Frames<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Self(source, frame) = self;
+        while frame.can_collect() == 0 {
+            if !frame.is_finished() {
+                frame.decode_blocks(&mut *source, UptoBlocks(1)).map_err(io::Error::other)?;
+            } else if source.fill_buf()?.is_empty() {
+                return Ok(0);
+            } else {
+                match frame.reset(&mut *source) {
+                    Err(ReadFrameHeaderError(SkipFrame { length, .. })) => {
+                        io::copy(&mut source.take(length.into()), &mut io::sink())?;
+                    }
+                    started => started.map_err(io::Error::other)?,
+                }
+            }
+        }
+        frame.read(buffer)
+    }
 }
 
 impl Input {
-    /// `-` is standard input.
-    pub fn open(path: &Path) -> Result<Self> {
-        let (name, file) = match path.to_str() {
-            Some("-") => {
-                ("standard input".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from))
-            }
-            _ => (path.display().to_string(), File::open(path)),
-        };
-        let file = file.with_context(|| format!("cannot read {name}"))?;
-        let size = file.metadata().ok().filter(std::fs::Metadata::is_file).map(|found| found.len());
-        Ok(Self { file, name, size })
-    }
-
-    /// Copies a pipe to a temporary file, so that it can be read again.
-    pub fn keep(&mut self) -> Result<()> {
-        if self.size.is_none() {
-            let mut copy = tempfile::tempfile().context("cannot make a temporary file")?;
-            self.size = Some(
-                io::copy(&mut self.file, &mut copy)
-                    .with_context(|| format!("cannot copy {}", self.name))?,
+    /// `-` is standard input. Fails for a file that is missing or given twice, which would double its traffic.
+    pub fn all(paths: &[PathBuf]) -> Result<Vec<Self>> {
+        let (mut inputs, mut seen) = (Vec::new(), foldhash::HashSet::default());
+        for path in paths {
+            let is_stdin = path.as_os_str() == "-";
+            let name = if is_stdin {
+                "standard input".into()
+            } else {
+                printable(path.as_os_str().as_encoded_bytes())
+            };
+            let found = (!is_stdin)
+                .then(|| path.metadata())
+                .transpose()
+                .with_context(|| format!("cannot read {name}"))?;
+            ensure!(
+                !found.as_ref().is_some_and(Metadata::is_dir),
+                "{name} is a folder; give its logs, as in {name}/*.log"
             );
-            self.file = copy;
+            ensure!(
+                seen.insert(found.map(|found| (found.dev(), found.ino()))),
+                "{name} is given twice"
+            );
+            inputs.push(Self { path: path.clone(), name });
         }
-        Ok(())
+        Ok(inputs)
     }
 
     /// Shows `visit` each line, cut off after [`LONGEST_LINE`] bytes, with a progress bar on a terminal.
@@ -72,27 +103,30 @@ impl Input {
     }
 
     fn text(&self) -> Result<impl Read> {
-        let (bar, template) = match self.size {
-            Some(size) => {
-                (&self.file).rewind()?;
-                (ProgressBar::new(size), "{wide_bar} {bytes}/{total_bytes}, {eta} left")
+        let file = match self.path.as_os_str() == "-" {
+            true => File::from(io::stdin().as_fd().try_clone_to_owned()?),
+            false => File::open(&self.path)?,
+        };
+        let (bar, template) = match file.metadata().ok().filter(Metadata::is_file) {
+            Some(found) => {
+                (ProgressBar::new(found.len()), "{wide_bar} {bytes}/{total_bytes}, {eta} left")
             }
             None => (ProgressBar::no_length(), "{spinner} {bytes}"),
         };
         let bar = bar
             .with_style(ProgressStyle::with_template(template)?)
             .with_finish(ProgressFinish::AndClear);
-        let (mut raw, mut start) = (bar.wrap_read(&self.file), Vec::new());
+        let (mut raw, mut start) = (bar.wrap_read(file), Vec::new());
         raw.by_ref().take(4).read_to_end(&mut start)?;
         let whole = Cursor::new(start.clone()).chain(raw);
         let bytes: Box<dyn Read> = match start[..] {
             [0x1F, 0x8B, ..] => Box::new(MultiGzDecoder::new(whole)),
-            [0x28, 0xB5, 0x2F, 0xFD]
-            | [0xFD, b'7', b'z', b'X']
-            | [b'B', b'Z', b'h', _]
-            | [b'P', b'K', 3, 4] => {
+            [0x28, 0xB5, 0x2F, 0xFD] | [0x50..=0x5F, 0x2A, 0x4D, 0x18] => {
+                Box::new(Frames(BufReader::new(whole), FrameDecoder::new()))
+            }
+            [0xFD, b'7', b'z', b'X'] | [b'B', b'Z', b'h', _] | [b'P', b'K', 3, 4] => {
                 bail!(
-                    "it is compressed, but not with gzip; unpack it into a pipe and give - as the log"
+                    "it is compressed, but not with gzip or zstd; unpack it into a pipe and give - as the log"
                 )
             }
             [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] => bail!("it is UTF-32; save it as UTF-8"),

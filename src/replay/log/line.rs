@@ -1,15 +1,30 @@
 //! One line of a log, as named fields. The format is told from the line itself.
 
-use std::{borrow::Cow, fmt};
+use std::borrow::Cow;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
-use serde_json::value::RawValue;
+use super::{
+    formats::{self, Fields},
+    json::{Object, is_same_name},
+    pattern::Pattern,
+    words::address,
+};
+use crate::rules::printable;
 
 /// Where a JSON line may keep a field that text formats have a fixed place for. The first wins.
-const JSON_NAMES: [(&str, &[&str]); 7] = [
+const JSON_NAMES: [(&str, &[&str]); 8] = [
     (
         "time",
-        &["time", "start_time", "timestamp", "@timestamp", "ts", "time_iso8601", "time_local"],
+        &[
+            "StartUTC",
+            "start_time",
+            "time",
+            "timestamp",
+            "@timestamp",
+            "ts",
+            "time_iso8601",
+            "time_local",
+            "msec",
+        ],
     ),
     (
         "remote_address",
@@ -19,287 +34,125 @@ const JSON_NAMES: [(&str, &[&str]); 7] = [
             "downstream_remote_address_without_port",
             "remote_addr",
             "client_ip",
+            "remote_ip",
+            "ClientHost",
+            "ClientAddr",
+            "request.client_ip",
+            "request.remote_ip",
+            "request.remote_addr",
+            "client.ip",
+            "httpRequest.remoteIp",
             "x_forwarded_for",
         ],
     ),
-    ("path", &["path", "x_envoy_origin_path", "request_uri"]),
-    ("method", &["method", "request_method"]),
-    ("status", &["status", "response_code"]),
-    ("user_agent", &["user_agent", "http_user_agent"]),
-    ("authority", &["authority", ":authority", "host"]),
+    (
+        "path",
+        &["path", "x_envoy_origin_path", "request_uri", "RequestPath", "request.uri", "url.path"],
+    ),
+    (
+        "method",
+        &[
+            "method",
+            "request_method",
+            "RequestMethod",
+            "request.method",
+            "httpRequest.requestMethod",
+        ],
+    ),
+    ("status", &["status", "response_code", "DownstreamStatus", "httpRequest.status"]),
+    (
+        "user_agent",
+        &[
+            "user_agent",
+            "http_user_agent",
+            "request_User-Agent",
+            "request.headers.User-Agent",
+            "httpRequest.userAgent",
+        ],
+    ),
+    ("authority", &["authority", ":authority", "host", "RequestHost", "request.host"]),
+    ("user", &["user", "remote_user", "ClientUsername", "user_id"]),
 ];
 
 pub enum Line<'a> {
-    Text(Vec<(&'static str, &'a [u8])>),
+    Text(&'static str, Fields<'a>),
     Json(Object<'a>),
 }
 
+fn is_present(value: &[u8]) -> bool {
+    !matches!(value, [] | [b'-'])
+}
+
+fn json_names<'n>(name: &'n &'n str) -> &'n [&'n str] {
+    JSON_NAMES
+        .iter()
+        .find(|(own, _)| own == name)
+        .map_or(std::slice::from_ref(name), |(_, names)| names)
+}
+
+/// Whether a field of this name is known to hold a client's address.
+pub fn is_of_a_client(name: &str) -> bool {
+    json_names(&"remote_address").iter().any(|own| is_same_name(own, name))
+}
+
 impl<'a> Line<'a> {
-    pub fn parse(line: &'a [u8]) -> Result<Self, String> {
-        if line.starts_with(b"{") {
-            let cause =
-                |error: serde_json::Error| format!("not valid JSON at column {}", error.column());
-            let line = str::from_utf8(line).map_err(|_| "JSON that is not UTF-8")?;
-            return serde_json::from_str(line).map(Self::Json).map_err(cause);
+    pub fn parse(line: &'a [u8], pattern: Option<&'a Pattern>) -> Result<Self, String> {
+        match pattern {
+            Some(pattern) => {
+                let fields = pattern.read(line).ok_or("not in the --line-format")?;
+                Ok(Self::Text("--line-format", fields))
+            }
+            None if line.starts_with(b"{") => Object::parse(line).map(Self::Json),
+            None => {
+                let (format, fields) = formats::read(line)
+                    .ok_or("in no format that weir knows; give yours with --line-format")?;
+                Ok(Self::Text(format, fields))
+            }
         }
-        let words = words(line);
-        let fields = if line.starts_with(b"[") { envoy(&words) } else { combined(&words) };
-        fields.map(Self::Text).ok_or_else(|| {
-            "not in Envoy's default format, the combined format, or one JSON object".into()
-        })
     }
 
     /// `None` where the line has nothing, or a dash.
     pub fn get(&self, name: &str) -> Option<Cow<'a, [u8]>> {
-        let present = |value: &Cow<[u8]>| !matches!(**value, [] | [b'-']);
         let value = match self {
-            Self::Text(fields) => fields
+            Self::Text(_, fields) => fields
                 .iter()
-                .filter(|(own, _)| *own == name)
-                .map(|(_, value)| Cow::from(*value))
-                .find(present),
-            Self::Json(object) => {
-                let names = JSON_NAMES
-                    .iter()
-                    .find(|(own, _)| *own == name)
-                    .map_or(std::slice::from_ref(&name), |(_, names)| names);
-                names.iter().filter_map(|name| scalar(object.get(name)?)).find(present)
-            }
+                .find(|(own, value)| is_same_name(own, name) && is_present(value))?
+                .1
+                .into(),
+            Self::Json(object) => json_names(&name)
+                .iter()
+                .find_map(|name| object.text(name).filter(|value| is_present(value)))?,
         };
-        value.map(|value| match (name, value) {
+        Some(match (name, value) {
             ("remote_address", Cow::Borrowed(value)) => address(value).into(),
             ("remote_address", value) => address(&value).to_vec().into(),
             (_, value) => value,
         })
     }
 
+    /// Where the value of a field is taken from, if that is not plain from its name.
+    pub fn origin_of(&self, name: &str) -> Option<String> {
+        let origin = match self {
+            Self::Json(object) => *json_names(&name)
+                .iter()
+                .find(|name| object.text(name).is_some_and(|value| is_present(&value)))?,
+            Self::Text(_, fields) => {
+                let (_, value) =
+                    fields.iter().find(|(own, value)| *own == name && is_present(value))?;
+                fields.iter().rfind(|(_, other)| std::ptr::eq(*other, *value))?.0
+            }
+        };
+        (origin != name).then(|| origin.into())
+    }
+
     /// The fields that have a value.
     pub fn names(&self) -> Vec<String> {
-        let mut names: Vec<&str> = match self {
-            Self::Text(fields) => fields.iter().map(|(name, _)| *name).collect(),
-            Self::Json(object) => object.0.iter().map(|(name, _)| &*name.0).collect(),
+        let mut names = match self {
+            Self::Text(_, fields) => fields.iter().map(|(name, _)| name.to_string()).collect(),
+            Self::Json(object) => object.paths(2),
         };
         names.sort_unstable();
         names.dedup();
-        names
-            .into_iter()
-            .filter(|name| self.get(name).is_some())
-            .map(crate::rules::printable)
-            .collect()
-    }
-}
-
-/// The last address of a list, which is the one that the client cannot forge, without its port.
-fn address(list: &[u8]) -> &[u8] {
-    let last = list.rsplit(|&byte| byte == b',').next().unwrap_or(list).trim_ascii();
-    let until = |text: &'_ [u8], end| memchr::memchr(end, text).unwrap_or(text.len());
-    match last {
-        [b'[', rest @ ..] => &rest[..until(rest, b']')],
-        _ if memchr::memchr_iter(b':', last).count() == 1 => &last[..until(last, b':')],
-        _ => last,
-    }
-}
-
-/// A word, and the `[` or `"` that opened it, or a space.
-type Word<'a> = (u8, &'a [u8]);
-
-fn words(mut rest: &[u8]) -> Vec<Word<'_>> {
-    let mut words = Vec::with_capacity(24);
-    while let Some((&first, after)) = rest.split_first() {
-        let (opener, body, end) = match first {
-            b'[' if is_time(after) => (first, after, memchr::memchr(b']', after)),
-            // Envoy does not escape quotes, so one ends a word only before a space.
-            b'"' => {
-                let closes = |&at: &usize| {
-                    matches!(after.get(at + 1), None | Some(b' ' | b'\t'))
-                        && !is_escaped(&after[..at])
-                };
-                (first, after, memchr::memchr_iter(b'"', after).find(closes))
-            }
-            _ => (b' ', rest, memchr::memchr2(b' ', b'\t', rest)),
-        };
-        let end = end.unwrap_or(body.len());
-        words.push((opener, &body[..end]));
-        rest = body.get(end + 1..).unwrap_or_default().trim_ascii_start();
-    }
-    words
-}
-
-/// Tells a time in brackets from an IPv6 address.
-fn is_time(text: &[u8]) -> bool {
-    matches!(text, [_, _, b'/', ..] | [_, _, _, _, b'-', ..])
-}
-
-fn is_escaped(before: &[u8]) -> bool {
-    before.iter().rev().take_while(|&&byte| byte == b'\\').count() % 2 == 1
-}
-
-fn with_request<'a>(
-    request: &'a [u8],
-    more: &[(&'static str, &'a [u8])],
-) -> Vec<(&'static str, &'a [u8])> {
-    let mut fields = Vec::with_capacity(16);
-    fields.extend_from_slice(more);
-    fields.extend(
-        ["method", "path", "protocol"].into_iter().zip(request.split(|&byte| byte == b' ')),
-    );
-    fields
-}
-
-/// Envoy's default format, and Istio's, which has three more words in the middle and six at the end.
-fn envoy<'a>(words: &[Word<'a>]) -> Option<Vec<(&'static str, &'a [u8])>> {
-    let [(b'[', time), (b'"', request), (_, status), _, rest @ ..] = words else { return None };
-    let (rest, peer) = match rest {
-        [_, _, (b'"', _), rest @ .., _, _, _, (_, peer), _, _] => (rest, *peer),
-        _ => (rest, &b""[..]),
-    };
-    let [
-        _,
-        (_, sent),
-        _,
-        _,
-        (b'"', forwarded),
-        (_, agent),
-        ..,
-        (_, id),
-        (_, authority),
-        (b'"', upstream),
-    ] = rest
-    else {
-        return None;
-    };
-    let fields = [
-        ("time", *time),
-        ("remote_address", peer),
-        ("remote_address", forwarded),
-        ("x_forwarded_for", forwarded),
-        ("status", status),
-        ("bytes_sent", sent),
-        ("user_agent", agent),
-        ("request_id", id),
-        ("authority", authority),
-        ("upstream_host", upstream),
-    ];
-    Some(with_request(request, &fields))
-}
-
-/// The combined format and the shorter common one, also behind a virtual host.
-fn combined<'a>(words: &[Word<'a>]) -> Option<Vec<(&'static str, &'a [u8])>> {
-    let at = words.iter().position(|(opener, _)| *opener == b'[')?;
-    let (
-        [before @ .., (_, address), _, (_, user)],
-        [(_, time), (b'"', request), (_, status), (_, sent), rest @ ..],
-    ) = words.split_at(at)
-    else {
-        return None;
-    };
-    let mut fields = with_request(
-        request,
-        &[
-            ("time", time),
-            ("remote_address", address),
-            ("user", user),
-            ("status", status),
-            ("bytes_sent", sent),
-        ],
-    );
-    fields.extend(before.last().map(|(_, host)| ("authority", *host)));
-    fields.extend(
-        ["referer", "user_agent", "x_forwarded_for"]
-            .into_iter()
-            .zip(rest.iter().map(|(_, word)| *word)),
-    );
-    Some(fields)
-}
-
-#[derive(serde::Deserialize)]
-pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
-
-/// A JSON object whose values are parsed only when asked for.
-pub struct Object<'a>(Vec<(Text<'a>, &'a RawValue)>);
-
-impl<'a> Object<'a> {
-    /// Case is ignored, and `-` is `_`.
-    pub fn get(&self, name: &str) -> Option<&'a RawValue> {
-        let plain = |byte: u8| if byte == b'-' { b'_' } else { byte.to_ascii_lowercase() };
-        let same = |own: &str| {
-            own.len() == name.len() && own.bytes().map(plain).eq(name.bytes().map(plain))
-        };
-        self.0.iter().find(|(own, _)| same(&own.0)).map(|(_, value)| *value)
-    }
-}
-
-fn scalar(value: &RawValue) -> Option<Cow<'_, [u8]>> {
-    match value.get().as_bytes() {
-        [b'"', text @ .., b'"'] if !text.contains(&b'\\') => Some(text.into()),
-        [b'"', ..] => {
-            serde_json::from_str::<String>(value.get()).ok().map(|text| text.into_bytes().into())
-        }
-        [b'n' | b'[' | b'{', ..] => None,
-        text => Some(text.into()),
-    }
-}
-
-impl<'de> Deserialize<'de> for Object<'de> {
-    fn deserialize<D: Deserializer<'de>>(json: D) -> Result<Self, D::Error> {
-        json.deserialize_map(Self(Vec::with_capacity(24)))
-    }
-}
-
-impl<'de> Visitor<'de> for Object<'de> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<M: MapAccess<'de>>(mut self, mut map: M) -> Result<Self, M::Error> {
-        while let Some(entry) = map.next_entry()? {
-            self.0.push(entry);
-        }
-        Ok(self)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_format_gives_the_same_fields() {
-        for (line, address) in [
-            (
-                r#"192.0.2.1 - bob [02/Mar/2026:00:00:01 +0000] "GET /a?b HTTP/1.1" 200 5 "-" "curl 8""#,
-                "192.0.2.1",
-            ),
-            (
-                r#"site:443 2001:db8::1 - - [02/Mar/2026:00:00:01 +0000] "GET /a?b HTTP/1.1" 200 - "x\" y\\" "curl 8" "-""#,
-                "2001:db8::1",
-            ),
-            (
-                r#"[2026-03-02T00:00:01.000Z] "GET /a?b HTTP/2" 200 - 0 5 1 1 "10.9.9.9, 192.0.2.1" "curl 8" "id" "site" "10.0.0.1:80""#,
-                "192.0.2.1",
-            ),
-            (
-                r#"[2026-03-02T00:00:01.000Z] "GET /a?b HTTP/2" 200 - via_upstream - "-" 0 5 1 1 "-" "curl 8" "id" "site" "10.0.0.1:80" outbound|80||a 10.0.0.2:1 10.0.0.2:80 [2001:db8::1]:4711 - default"#,
-                "2001:db8::1",
-            ),
-            (
-                r#"{"start_time":"x","method":"GET","x-envoy-origin-path":"\/a?b","response_code":200,"user-agent":"curl 8","downstream_remote_address":"192.0.2.1:1"}"#,
-                "192.0.2.1",
-            ),
-        ] {
-            let parsed = Line::parse(line.as_bytes()).unwrap();
-            let fields = ["remote_address", "method", "path", "status", "user_agent"]
-                .map(|name| parsed.get(name).unwrap_or_default());
-            assert_eq!(
-                fields,
-                [address, "GET", "/a?b", "200", "curl 8"].map(str::as_bytes),
-                "{line}"
-            );
-            // A line that is cut off anywhere must not panic.
-            (0..line.len())
-                .for_each(|end| _ = Line::parse(&line.as_bytes()[..end]).map(|line| line.names()));
-        }
+        names.into_iter().filter(|name| self.get(name).is_some()).take(100).map(printable).collect()
     }
 }

@@ -14,13 +14,22 @@ pub struct Order<T> {
     strays: BTreeMap<(i64, u64), T>,
     arrivals: u64,
     clock: i64,
+    /// The time of the first that was released.
+    pub first: Option<i64>,
     /// Lines that came too late to be moved, and were given the clock's time.
     pub late: u64,
 }
 
 impl<T> Order<T> {
     pub fn new() -> Self {
-        Self { queue: VecDeque::new(), strays: BTreeMap::new(), arrivals: 0, clock: 0, late: 0 }
+        Self {
+            queue: VecDeque::new(),
+            strays: BTreeMap::new(),
+            arrivals: 0,
+            clock: 0,
+            first: None,
+            late: 0,
+        }
     }
 
     pub fn push(&mut self, time: i64, item: T, release: &mut impl FnMut(i64, T)) {
@@ -48,6 +57,7 @@ impl<T> Order<T> {
             };
             let Some((time, item)) = next else { return };
             self.clock = time;
+            self.first.get_or_insert(time);
             release(time, item);
         }
     }

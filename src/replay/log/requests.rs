@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::Deserialize;
 
-use super::line::{Object, Text};
+use super::json::{Object, Text};
 use crate::{
     limiter::Unit,
     rules::{Descriptor, Entry, OwnLimit, Request},
