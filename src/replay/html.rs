@@ -1,9 +1,12 @@
 //! A simulation as one HTML file, with no scripts and no outside assets.
 
-use std::fmt::{Result, Write};
+use std::fmt::Write;
+
+use anyhow::Result;
 
 use super::{
-    log::{Summary, show_time},
+    log::Summary,
+    plot,
     simulation::{Counts, Outcome, RULES_SHOWN, Report, RuleOutcome},
 };
 
@@ -13,29 +16,30 @@ const HEAD: &str = r#"<!doctype html>
 <style>
 :root { color-scheme: light dark; --admitted: #2a7fb8; --refused: #d9482b }
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h3 { margin: 1.6rem 0 0 } p { margin: .3rem 0 } pre, td, h3 { white-space: pre-wrap; overflow-wrap: anywhere }
-svg { display: block; width: 100%; height: 9rem; border-bottom: 1px solid gray }
-.admitted { color: var(--admitted); fill: currentColor } .refused { color: var(--refused); fill: currentColor }
-.scale { display: flex; justify-content: space-between; color: gray; font-size: 13px }
-td, th { padding: .15rem 1.5rem .15rem 0; text-align: left }
+h3 { margin: 1.6rem 0 0 } p { margin: .3rem 0 } pre, td, h2, h3, p { white-space: pre-wrap; overflow-wrap: anywhere }
+pre { font: inherit } svg { display: block; width: 100%; height: auto } svg text { fill: currentColor }
+.admitted { color: var(--admitted) } .refused { color: var(--refused) } .narrow { display: none }
+figure { margin: .3rem 0 } figcaption { opacity: .7; font-size: 13px }
+td, th { padding: .15rem 1.5rem .15rem 0; text-align: left; vertical-align: top } td:not(:last-child) { white-space: nowrap }
+@media (max-width: 45rem) { .wide { display: none } .narrow { display: block; max-width: 30rem } }
 </style>
 <h1>weir simulation</h1>
 "#;
+
+/// Whether a file that starts so is one that this or an earlier release has written.
+pub fn is_report(start: &[u8]) -> bool {
+    start.starts_with(b"<!doctype html>")
+        && memchr::memmem::find(start, b"<title>weir simulation</title>").is_some()
+}
 
 fn escaped(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
 /// `names` are those of the rules and of the ones that they are compared against.
-pub fn write(out: &mut impl Write, report: &Report, names: [&str; 2]) -> Result {
+pub fn write(out: &mut impl Write, report: &Report, names: [&str; 2]) -> Result<()> {
     // A report gets passed around, and a raw line may hold a secret.
-    let summary = report.log.to_string();
-    let lines: Vec<_> = summary
-        .lines()
-        .filter(|line| !line.starts_with(' '))
-        .map(|line| line.trim_end_matches(':'))
-        .collect();
-    writeln!(out, "{HEAD}<pre>{}</pre>", escaped(&lines.join("\n")))?;
+    writeln!(out, "{HEAD}<pre>{}</pre>", escaped(&report.log.to_string()))?;
     section(out, names[0], &report.outcome, &report.log)?;
     if let Some(against) = &report.against {
         let (refused, admitted) = (against.newly_refused, against.newly_admitted);
@@ -49,7 +53,7 @@ pub fn write(out: &mut impl Write, report: &Report, names: [&str; 2]) -> Result 
     Ok(())
 }
 
-fn section(out: &mut impl Write, title: &str, outcome: &Outcome, log: &Summary) -> Result {
+fn section(out: &mut impl Write, title: &str, outcome: &Outcome, log: &Summary) -> Result<()> {
     writeln!(out, "<h2>{}</h2>", escaped(title))?;
     plot(out, &outcome.counts, log)?;
     if let Some(first) = &outcome.first_unmatched {
@@ -91,44 +95,28 @@ fn section(out: &mut impl Write, title: &str, outcome: &Outcome, log: &Summary) 
     Ok(())
 }
 
-/// Stacked bars, the refused on top.
-fn plot(out: &mut impl Write, counts: &Counts, log: &Summary) -> Result {
+fn plot(out: &mut impl Write, counts: &Counts, log: &Summary) -> Result<()> {
     let (Counts { admitted, refused, .. }, percent) = (counts, counts.percent_refused());
     writeln!(
         out,
         r#"<p><b class="admitted">{admitted} admitted</b>, <b class="refused">{refused} refused</b> ({percent:.1}%)</p>"#
     )?;
-    let Some(mut timeline) = counts.timeline.clone() else { return Ok(()) };
-    timeline.reach((log.to - log.from) as u64 / 1_000_000);
-    let top = timeline
-        .bins
-        .iter()
-        .map(|[admitted, refused]| admitted + refused)
-        .max()
-        .unwrap_or(0)
-        .max(1);
-    let width = humantime::format_duration(std::time::Duration::from_secs(timeline.width));
-    writeln!(out, r#"<div class="scale">The top is {top} requests in {width}</div>"#)?;
-    write!(
-        out,
-        r#"<svg role="img" aria-label="Requests over time" viewBox="0 0 {} 100" preserveAspectRatio="none">"#,
-        timeline.bins.len()
-    )?;
-    for (class, layers) in [("refused", 2), ("admitted", 1)] {
-        write!(out, r#"<path class="{class}" d="M0 100"#)?;
-        for bin in &timeline.bins {
-            write!(
-                out,
-                "V{:.1}h1",
-                100.0 - 100.0 * bin[..layers].iter().sum::<u64>() as f64 / top as f64
-            )?;
-        }
-        write!(out, r#"V100z"/>"#)?;
+    let Some(timeline) = &counts.timeline else { return Ok(()) };
+    let (from, seconds) = (log.from / 1_000_000, (log.to - log.from) as u64 / 1_000_000);
+    let mut timeline = timeline.clone();
+    timeline.reach(seconds);
+    write!(out, "<figure>")?;
+    // One drawing that shrank to a phone's width could not be read.
+    for (class, width) in [("wide", 960), ("narrow", 360)] {
+        let svg = plot::svg(&timeline, from, width)?;
+        write!(
+            out,
+            r#"<div class="{class}" role="img" aria-label="Requests over time">{svg}</div>"#
+        )?;
     }
-    writeln!(
+    let step = humantime::format_duration(std::time::Duration::from_secs(timeline.width));
+    Ok(writeln!(
         out,
-        r#"</svg><div class="scale"><span>{}</span><span>{}</span></div>"#,
-        show_time(log.from),
-        show_time(log.to)
-    )
+        "<figcaption>Averaged over {step}. The refused lie on top.</figcaption></figure>"
+    )?)
 }

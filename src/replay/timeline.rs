@@ -1,17 +1,20 @@
 //! Admitted and refused requests over time, in a bounded number of bins.
 
 const MOST_BINS: usize = 240;
+/// What the width is multiplied by in turn, to be a round time: 5 s, 10 s, 30 s, 1 min and so on to a day.
+const GROWTH: [u64; 11] = [5, 2, 3, 2, 5, 2, 3, 2, 3, 2, 4];
 
 #[derive(Clone)]
 pub struct Timeline {
-    /// The seconds in a bin: a power of two.
+    /// The seconds in a bin.
     pub width: u64,
+    merges: usize,
     pub bins: Vec<[u64; 2]>,
 }
 
 impl Default for Timeline {
     fn default() -> Self {
-        Self { width: 1, bins: Vec::new() }
+        Self { width: 1, merges: 0, bins: Vec::new() }
     }
 }
 
@@ -25,9 +28,11 @@ impl Timeline {
     /// Makes a bin for `second`, merging neighbours where there would be too many.
     pub fn reach(&mut self, second: u64) {
         while second / self.width >= MOST_BINS as u64 {
+            let growth = GROWTH.get(self.merges).copied().unwrap_or(2);
             let merge =
-                |pair: &[[u64; 2]]| [0, 1].map(|side| pair.iter().map(|bin| bin[side]).sum());
-            (self.bins, self.width) = (self.bins.chunks(2).map(merge).collect(), 2 * self.width);
+                |bins: &[[u64; 2]]| [0, 1].map(|side| bins.iter().map(|bin| bin[side]).sum());
+            self.bins = self.bins.chunks(growth as usize).map(merge).collect();
+            (self.width, self.merges) = (growth * self.width, self.merges + 1);
         }
         self.bins.resize(self.bins.len().max((second / self.width) as usize + 1), [0, 0]);
     }
