@@ -3,6 +3,6 @@
 pub mod advice;
 pub mod html;
 pub mod log;
-mod proposal;
+mod plot;
 pub mod simulation;
 mod timeline;
