@@ -62,16 +62,20 @@ impl Admin {
         body: String,
         out: &mut impl Write,
     ) -> Result<Option<T>> {
-        let answer = send(&self.addr, |client| {
-            let request =
-                client.request(method, format!("http://{}/api/{route}", self.addr)).body(body);
-            self.token.iter().fold(request, |request, token| request.bearer_auth(token.trim()))
-        })?;
+        let answer = self.send(method, route, body)?;
         if self.json {
             writeln!(out, "{answer}")?;
             return Ok(None);
         }
         Ok(Some(serde_json::from_str(&answer)?))
+    }
+
+    fn send(&self, method: Method, route: &str, body: String) -> Result<String> {
+        send(&self.addr, |client| {
+            let request =
+                client.request(method, format!("http://{}/api/{route}", self.addr)).body(body);
+            self.token.iter().fold(request, |request, token| request.bearer_auth(token.trim()))
+        })
     }
 }
 
@@ -87,9 +91,26 @@ impl Key {
     /// `action` is `usage` or `reset`.
     pub fn run(self, action: &str, out: &mut impl Write) -> Result<()> {
         let request = wire::to_json("RateLimitRequest", &self.sent.request()?)?;
-        let Some(usage): Option<Usage> = self.admin.ask(Method::POST, action, request, out)? else {
-            return Ok(());
-        };
+        let answer = self.admin.send(Method::POST, action, request)?;
+        let usage: Usage = serde_json::from_str(&answer)?;
+        let unmatched =
+            usage.descriptors.iter().find(|own| own.limits.is_empty() && own.mismatch.is_some());
+        let failure = unmatched.filter(|_| action == "reset").map(|own| {
+            anyhow!(
+                "no rule matches {}, so it has nothing to reset: {}",
+                own.descriptor,
+                own.mismatch.as_deref().unwrap_or_default()
+            )
+        });
+        if self.admin.json {
+            writeln!(out, "{answer}")?;
+        } else {
+            Self::describe(usage, action, out)?;
+        }
+        failure.map_or(Ok(()), Err)
+    }
+
+    fn describe(usage: Usage, action: &str, out: &mut impl Write) -> Result<()> {
         for descriptor in usage.descriptors {
             let found = match descriptor.rule {
                 Some(place) => format!("the rule at {place}"),

@@ -122,16 +122,22 @@ impl Call {
         let mut request = tonic::Request::new(message);
         request.set_timeout(self.timeout);
         let response = client.should_rate_limit(request).await;
-        Ok(response
-            .map_err(|status| {
-                anyhow!(
-                    "the call to {} failed: {:?}: {}",
-                    self.addr,
-                    status.code(),
-                    status.message()
-                )
-            })?
-            .into_inner())
+        let failure = |status: tonic::Status| {
+            // A status that the server has sent has no cause beneath it.
+            let hint = match std::error::Error::source(&status) {
+                Some(_) if tls.is_none() => {
+                    "; is that the gRPC port (8081 by default, not the HTTP port), and does it want --tls?"
+                }
+                _ => "",
+            };
+            anyhow!(
+                "the call to {} failed: {:?}: {}{hint}",
+                self.addr,
+                status.code(),
+                status.message()
+            )
+        };
+        Ok(response.map_err(failure)?.into_inner())
     }
 }
 

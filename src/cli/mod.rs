@@ -5,6 +5,7 @@ mod advise;
 mod call;
 mod descriptors;
 mod inspect;
+mod logs;
 mod overrides;
 mod serve;
 mod simulate;
@@ -17,13 +18,17 @@ use anyhow::{Result, anyhow};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
-    rules::{self, Report, Rules, Source, files::Location},
+    rules::{
+        self, Report, Rules, Source,
+        files::{self, Location},
+        manifest,
+    },
     settings::{self, Env, Flags},
 };
 
 const AFTER_HELP: &str = "\
-With no command, weir serves. It also reads the variables of envoyproxy/ratelimit, such as
-RUNTIME_ROOT and REDIS_URL; a flag beats its WEIR_* variable, which beats those.
+With no command or with `serve`, weir serves. It also reads the variables of envoyproxy/ratelimit, such
+as RUNTIME_ROOT and REDIS_URL; a flag beats its WEIR_* variable, which beats those.
 
 Examples:
   weir --rules config
@@ -42,7 +47,7 @@ struct Line {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Validate rule files as one set, as the server would
+    /// Validate rule files or Kubernetes manifests as one set, as the server would
     Check(inspect::Check),
     /// Show the rule that descriptors match, or where matching stops
     Explain(inspect::Explain),
@@ -57,7 +62,7 @@ enum Command {
     Override(overrides::Action),
     /// Replay an access log through the limiter, on the log's own clock
     Simulate(simulate::Simulate),
-    /// Show how an access log uses each limit, and propose limits that fit it
+    /// Propose limits that fit an access log, and show how it uses the present ones
     Advise(advise::Advise),
     /// Exit with 0 if the server on this machine is healthy
     Healthcheck(admin::Healthcheck),
@@ -71,7 +76,9 @@ pub fn run() -> ExitCode {
         true => flag.env(None),
         false => flag,
     });
-    let matches = line.get_matches_from([&["weir".into()], &words.kept[..]].concat());
+    let serves = words.kept.first().is_some_and(|word| word == "serve");
+    let arguments = [&["weir".into()], &words.kept[usize::from(serves)..]].concat();
+    let matches = line.try_get_matches_from(arguments).unwrap_or_else(|error| exit_for(error));
     let Line { command, flags } =
         Line::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let out = &mut std::io::stdout();
@@ -109,19 +116,41 @@ fn refuse(report: Report) -> anyhow::Error {
     anyhow!("the rules have errors")
 }
 
+/// Unlike the server, a command also takes manifests, and `-` for standard input.
 fn read_rules(paths: &[PathBuf]) -> Result<Vec<Source>> {
-    Location::Paths(paths.to_vec()).read().map_err(refuse)
+    let (piped, files): (Vec<_>, _) =
+        paths.iter().cloned().partition(|path| path.as_os_str() == "-");
+    let mut sources = Location::Paths(files).read().map_err(refuse)?;
+    if !piped.is_empty() {
+        sources.push(files::read("standard input", Ok(std::io::stdin())).map_err(refuse)?);
+    }
+    manifest::unpack(sources).map_err(refuse)
 }
 
 /// Loads rules as the server would, and shows their problems.
 fn load_rules(sources: &[Source], flags: &Flags) -> Result<Rules> {
+    Ok(load_and_count_warnings(sources, flags)?.0)
+}
+
+fn load_and_count_warnings(sources: &[Source], flags: &Flags) -> Result<(Rules, usize)> {
     match rules::load(sources, &settings::options(flags, &Env::of_process())?) {
         (Some(rules), report) => {
-            complain(report);
-            Ok(rules)
+            complain(&report);
+            Ok((rules, report.problems.len()))
         }
         (None, report) => Err(refuse(report)),
     }
+}
+
+/// Exits as clap would, but an argument that it quotes may be a URL with a password.
+fn exit_for(error: clap::Error) -> ! {
+    let text = error.to_string();
+    if !error.use_stderr() || !text.contains('@') {
+        error.exit();
+    }
+    let hide = |quoted| if str::contains(quoted, '@') { "(hidden)" } else { quoted };
+    complain(text.split('\'').map(hide).collect::<Vec<_>>().join("'"));
+    std::process::exit(error.exit_code())
 }
 
 /// "1 rule", "2 rules".

@@ -8,7 +8,7 @@ use super::{
     Controller, Domain, Options, Place, Report, Response, Rules, descriptor, fallbacks,
     fields::{self, Fields, Reader},
     limit::Scope,
-    printable,
+    manifest, printable,
     problem::suggestion,
     text,
     values::Keys,
@@ -86,7 +86,11 @@ pub fn load(sources: &[Source], options: &Options) -> (Option<Rules>, Report) {
         let own = report.problems.iter_mut().filter(|problem| problem.place.file == reader.file);
         for problem in own {
             let line = (problem.place.line as usize).checked_sub(1);
-            problem.excerpt = line.and_then(|line| Some(text.as_ref()?.lines().nth(line)?.into()));
+            // The entries of one manifest have one name, and each is blank in the others' lines.
+            let excerpt = line.and_then(|line| text.as_ref()?.lines().nth(line));
+            if let Some(excerpt) = excerpt.filter(|excerpt| !excerpt.is_empty()) {
+                problem.excerpt = Some(excerpt.into());
+            }
         }
     }
     report.problems.sort_by_key(|problem| (problem.place.file.clone(), problem.place.line));
@@ -102,6 +106,12 @@ fn assemble<'a>(
     let documents: Vec<(&Reader, &Node, Fields)> = (parsed.iter())
         .flat_map(|(reader, documents)| documents.iter().map(move |node| (reader, node)))
         .filter_map(|(reader, node)| {
+            if manifest::is_one(node) {
+                return reader.error(
+                    node,
+                    "this is a Kubernetes manifest; mount its ConfigMap, and give weir that folder",
+                );
+            }
             Some((reader, node, reader.fields(node, "a rule file", &FIELDS)?))
         })
         .collect();
@@ -213,14 +223,11 @@ fn add_document<'a>(
 }
 
 fn find_sensitive(node: &Node, keys: &mut HashSet<Box<[u8]>>) {
-    let Value::Map(pairs) = &node.value else { return };
-    let get =
-        |name| pairs.iter().rfind(|(key, _)| key.text() == Some(name)).map(|(_, value)| value);
-    let text = |name| get(name).and_then(Node::text);
+    let text = |name| node.get(name).and_then(Node::text);
     if text("sensitive").and_then(|text| fields::boolean(text.trim())) == Some(true) {
         keys.extend(text("key").map(|key| key.as_bytes().into()));
     }
-    if let Some(Value::List(children)) = get("descriptors").map(|node| &node.value) {
+    if let Some(Value::List(children)) = node.get("descriptors").map(|node| &node.value) {
         children.iter().for_each(|child| find_sensitive(child, keys));
     }
 }

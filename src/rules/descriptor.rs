@@ -142,6 +142,7 @@ fn add<'a>(
         scale: scope.scale,
         levels,
         place: reader.place(source),
+        column: source.column,
         metadata,
         series: OnceLock::new(),
     });
@@ -181,6 +182,14 @@ fn value<'a>(fields: &Fields<'a>, form: Option<Form>) -> Option<Cow<'a, str>> {
     let is_network = |range: IpNet| range.prefix_len() < range.max_prefix_len();
     if matches!(form, Some(Form::Address { .. })) && text.trim().parse().is_ok_and(is_network) {
         field.reject("a `value` is one address; did you mean `cidr`?");
+    } else if text.trim().parse().is_ok_and(is_network)
+        && !fields.text("key").is_some_and(|key| key.contains("masked"))
+    {
+        // Envoy's `masked_remote_address` does send such a text.
+        field.warn("this `value` matches only that very text; for the addresses in the range, write `cidr`");
+    }
+    if form.is_none() && text.trim() != text && !text.trim().is_empty() {
+        field.warn("this `value` starts or ends with a space, as no header's value does");
     }
     if regexes::looks_like_one(text) && fields.text("key") != Some(text) {
         field.warn("in a `value` only `*` is special; did you mean `regex`?");

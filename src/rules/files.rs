@@ -135,19 +135,22 @@ impl Location {
     }
 
     pub fn read(&self) -> Result<Vec<Source>, Report> {
-        let read = |path: &PathBuf| {
-            let (name, mut bytes) = (path.display().to_string(), Vec::new());
-            fs::File::open(path)
-                .and_then(|file| file.take(MOST_BYTES + 1).read_to_end(&mut bytes))
-                .map_err(|error| unreadable(path, &error))?;
-            if bytes.len() as u64 > MOST_BYTES {
-                return Err(Report::of(
-                    name,
-                    format!("the file is larger than {} MiB; split it", MOST_BYTES >> 20),
-                ));
-            }
-            Ok(Source::File { name: name.into(), bytes })
-        };
-        self.list()?.iter().map(read).collect()
+        self.list()?
+            .iter()
+            .map(|path| read(&path.display().to_string(), fs::File::open(path)))
+            .collect()
     }
+}
+
+pub fn read(name: &str, file: io::Result<impl Read>) -> Result<Source, Report> {
+    let mut bytes = Vec::new();
+    file.and_then(|file| file.take(MOST_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| unreadable(Path::new(name), &error))?;
+    if bytes.len() as u64 > MOST_BYTES {
+        return Err(Report::of(
+            name,
+            format!("the file is larger than {} MiB; split it", MOST_BYTES >> 20),
+        ));
+    }
+    Ok(Source::File { name: name.into(), bytes })
 }

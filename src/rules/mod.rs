@@ -12,11 +12,13 @@ mod fallbacks;
 mod fields;
 pub mod files;
 mod limit;
+pub mod manifest;
 mod metadata;
 mod problem;
 mod regexes;
 mod resolve;
 mod response;
+mod spell;
 #[cfg(test)]
 pub mod tests;
 mod text;
@@ -145,6 +147,8 @@ pub struct Rule {
     pub domain: Arc<str>,
     levels: Vec<Arc<Level>>,
     pub place: Place,
+    /// Where its fields start in that line.
+    pub column: u32,
     pub metadata: Option<prost_types::Struct>,
     /// Whether some level shows the request's own value in metrics.
     pub detailed: bool,

@@ -46,6 +46,12 @@ impl<'t> Node<'t> {
         }
     }
 
+    /// The value under `name`, if this is a map.
+    pub fn get(&self, name: &str) -> Option<&Self> {
+        let Value::Map(pairs) = &self.value else { return None };
+        pairs.iter().rfind(|(key, _)| key.text() == Some(name)).map(|(_, value)| value)
+    }
+
     fn fail<T>(&self, message: impl Into<String>) -> Result<T, SyntaxError> {
         Err(SyntaxError { line: self.line, column: self.column, message: message.into() })
     }

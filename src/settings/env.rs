@@ -133,6 +133,8 @@ pub fn duration(text: &str) -> Result<Duration> {
 }
 
 pub fn fraction(text: &str) -> Result<f64> {
-    let number = text.parse().ok().filter(|number| (0.0..=1.0).contains(number));
-    number.context("must be a number from 0 to 1")
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
+    let number = number.parse().ok().map(|number: f64| number / whole);
+    let fraction = number.filter(|number| (0.0..=1.0).contains(number));
+    fraction.context("must be a number from 0 to 1, or a percentage such as 5%")
 }

@@ -22,7 +22,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 pub use behaviour::Behaviour;
-pub use env::{Env, duration};
+pub use env::{Env, duration, fraction};
 pub use flags::Flags;
 pub use prometheus::Prometheus;
 use tracing::level_filters::LevelFilter;
