@@ -9,6 +9,7 @@ mod advise;
 mod bans;
 mod bounds;
 mod certs;
+mod check;
 mod commands;
 mod connections;
 mod counting;

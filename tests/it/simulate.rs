@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -22,7 +23,7 @@ pub fn combined(millis: i64, address: &str) -> String {
 }
 
 /// A folder with `rules.yaml` and `log`, in which commands run with the log on standard input.
-pub struct Desk(TempDir);
+pub struct Desk(pub TempDir);
 
 impl Desk {
     pub fn new(descriptors: &str, log: impl AsRef<[u8]>) -> Self {
@@ -37,14 +38,14 @@ impl Desk {
     }
 
     pub fn run(&self, line: &str) -> Finished {
+        self.run_without_rules(&format!("{line} --rules rules.yaml"))
+    }
+
+    pub fn run_without_rules(&self, line: &str) -> Finished {
         let (reader, mut writer) = std::io::pipe().unwrap();
         let log = fs::read(self.0.path().join("log")).unwrap();
         std::thread::spawn(move || writer.write_all(&log));
-        run(binary()
-            .current_dir(self.0.path())
-            .args(line.split(' '))
-            .args(["--rules", "rules.yaml"])
-            .stdin(reader))
+        run(binary().current_dir(self.0.path()).args(line.split(' ')).stdin(reader))
     }
 
     pub fn json(&self, line: &str) -> Value {
@@ -95,6 +96,9 @@ fn every_format_and_packing_gives_the_same_counts() {
         packed.write_all(text.as_bytes()).unwrap();
         packed.finish().unwrap()
     };
+    let zstd = |text: &str| compress_to_vec(text.as_bytes(), CompressionLevel::Fastest);
+    // A frame that is to be skipped, as pzstd writes before each of its own.
+    let skipped = b"\x50\x2A\x4D\x18\x02\0\0\0ab".to_vec();
     for format in formats {
         let log: String = calls.iter().map(|(millis, address)| format(*millis, address)).collect();
         let windows = format!("\u{FEFF}{}\r\n", log.replace('\n', "\r\n"));
@@ -104,6 +108,7 @@ fn every_format_and_packing_gives_the_same_counts() {
             windows.into_bytes(),
             utf16,
             [gzip(&log[..100]), gzip(&log[100..])].concat(),
+            [skipped.clone(), zstd(&log[..100]), skipped.clone(), zstd(&log[100..])].concat(),
         ] {
             let desk = Desk::new(TWO_A_MINUTE, bytes);
             let report = desk.json("simulate log");
@@ -201,16 +206,19 @@ fn unreadable_lines_are_counted_and_the_first_is_shown() {
     assert_has(
         &desk.run("simulate log").ok(),
         &[
-            "Unreadable lines: 3. The first is line 3",
-            "rubbish \\u{1b}[2J",
+            "Lines not understood: 3, of which 1 look like requests. One is line 4 of log",
             "2 admitted, 1 refused",
         ],
     );
     for (log, cause) in [
         (&b""[..], "log is empty"),
-        (b"a,b\n1,2", "line 1 is not in Envoy's"),
+        (
+            b"a,b \x1B[2J\n1,2",
+            "line 1 of log, in no format that weir knows; give yours with --line-format:\n  a,b \\u{1b}[2J",
+        ),
         (b"\x1F\x8B\x08\0\0", "cannot read log"),
-        (b"\x28\xB5\x2F\xFD", "not with gzip"),
+        (b"\x28\xB5\x2F\xFD", "cannot read log"),
+        (b"BZh9", "not with gzip or zstd"),
     ] {
         let failed = Desk::new(TWO_A_MINUTE, log).run("simulate log");
         assert!(failed.code == Some(1) && failed.err.contains(cause), "{}", failed.err);
@@ -219,7 +227,11 @@ fn unreadable_lines_are_counted_and_the_first_is_shown() {
 
 #[test]
 fn two_rule_sets_are_compared_and_plotted_in_one_file() {
-    let log = [0, 1, 2, 3, 3600].map(|seconds| combined(seconds * 1000, "<b>bold</b>")).concat();
+    let log = [0, 1, 2, 3, 3600]
+        .map(|seconds| {
+            json!({"ts": (START / 1000 + seconds), "client_ip": "<b>bold</b>"}).to_string() + "\n"
+        })
+        .concat();
     let desk = Desk::new(TWO_A_MINUTE, &log);
     desk.write(
         "other.yaml",
@@ -239,15 +251,78 @@ fn two_rule_sets_are_compared_and_plotted_in_one_file() {
             "3 admitted",
             "other.yaml: 1 newly refused",
             "remote_address=&lt;b&gt;bold",
-            "d=\"M0 100V0.0h1V100.0h1",
-            "d=\"M0 100V50.0h1",
+            "requests per minute",
+            "UTC, from Monday 2026-03-02",
+            "00:30",
+            "Averaged over 30s",
         ],
     );
     assert_eq!(
         (page.matches("<svg").count(), page.contains("<b>bold"), page.contains("src=")),
-        (4, false, false)
+        (8, false, false)
     );
-    assert_has(&desk.run("simulate log --html ./log").err, &["would overwrite"]);
+}
+
+#[test]
+fn only_a_report_is_ever_overwritten() {
+    let desk = Desk::new(TWO_A_MINUTE, combined(0, "192.0.2.1"));
+    let read = |name| fs::read_to_string(desk.0.path().join(name)).unwrap();
+    for (name, text) in
+        [("a.log", read("log")), ("page.html", "<!doctype html><title>mine</title>".into())]
+    {
+        desk.write(name, &text);
+        assert_has(
+            &desk.run(&format!("simulate --html {name} log")).err,
+            &["would overwrite", "which is no report"],
+        );
+        assert_eq!(read(name), text);
+    }
+    desk.run("simulate --html report.html log").ok();
+    desk.run("simulate --html report.html log a.log").ok();
+    assert_has(&read("report.html"), &["Requests: 2,"]);
+}
+
+#[test]
+fn several_logs_are_merged_by_time_and_logs_that_were_joined_give_no_figure() {
+    let rule = "- {key: remote_address, rate_limit: {unit: minute, requests_per_unit: 1}}";
+    let [a, b] = [0, 5].map(|first| {
+        (0..6).map(|call| combined((first + 10 * call) * 60_000, "192.0.2.1")).collect::<Vec<_>>()
+    });
+    let desk = Desk::new(rule, a.concat() + &b.concat());
+    desk.write("a.log", a.concat());
+    desk.write("b.log", b.concat());
+    let of_pod = |lines: &[String], pod| {
+        lines.iter().map(|line| format!("[pod/{pod}/nginx] {line}")).collect::<String>()
+    };
+    desk.write("pods.log", of_pod(&a, "a") + &of_pod(&b, "b"));
+    for logs in ["a.log b.log", "b.log a.log", "pods.log", "log --sort", "- --sort"] {
+        assert_eq!(counts(&desk.json(&format!("simulate {logs}"))), [12, 0], "{logs}");
+    }
+    let joined = desk.run("simulate log");
+    assert_eq!((joined.code, joined.out.as_str()), (Some(1), ""));
+    assert_has(&joined.err, &["time goes back at line 7 of log", "joined with cat", "--sort"]);
+    assert_has(&desk.run("simulate a.log ./a.log").err, &["./a.log is given twice"]);
+}
+
+#[test]
+fn it_says_how_a_containers_log_was_read_and_counts_as_for_the_bare_lines() {
+    let line = |millis| {
+        let (time, address) = (time(millis), "192.0.2.1");
+        format!(
+            "{time:.9} stdout F [{time:.3}] \"GET /a HTTP/1.1\" 200 - 0 5 1 1 \"{address}\" \"curl\" \"id\" \"site\" \"10.0.0.1:80\"\n"
+        )
+    };
+    let desk = Desk::new(TWO_A_MINUTE, [1, 2, 3, 4, 5].map(line).concat());
+    assert_has(
+        &desk.run("simulate log").ok(),
+        &[
+            "format Envoy, behind CRI: 5. Fields taken: time, remote_address (from x_forwarded_for)",
+            "Lines not understood: 0",
+            "2 admitted, 3 refused",
+        ],
+    );
+    desk.write("own.log", "1772409600.5;192.0.2.1\n".repeat(3));
+    assert_eq!(counts(&desk.json("simulate own.log --line-format $msec;$remote_addr")), [2, 1]);
 }
 
 #[test]
