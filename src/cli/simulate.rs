@@ -72,6 +72,7 @@ impl Simulate {
 
 /// Fails if writing a report to `path` would lose anything else.
 fn spare(path: &Path) -> Result<()> {
+    ensure!(path != "-", "--html takes a file's name, such as report.html");
     if !path.is_file() {
         return Ok(());
     }

@@ -276,7 +276,7 @@ impl<'a> Field<'a> {
         fraction.filter(|fraction| range.contains(fraction)).or_else(|| match *range.end() {
             f64::MAX => self.expected("a number or a percentage"),
             end => self.expected(&format!(
-                "a number from {} to {end}, or the same as a percentage (0.5 is 50%)",
+                "a number from {} to {end}, or a percentage, where 1 is 100%",
                 range.start()
             )),
         })

@@ -65,15 +65,24 @@ fn files_in(name: &Arc<str>, bytes: &[u8]) -> Result<Option<Vec<Source>>, Report
         let Some(Value::Map(entries)) = object.get("data").map(|data| &data.value) else {
             continue;
         };
+        let has_rules = entries.iter().any(|(_, value)| value.text().is_some_and(looks_like_rules));
         for (key, value) in entries.iter() {
-            let Some(rules) = value.text().filter(|text| looks_like_rules(text)) else { continue };
+            let rules = value.text().unwrap_or_default();
+            // Such as one for which Helm rendered nothing.
+            let is_empty_file = rules.trim().is_empty()
+                && key.text().is_some_and(|name| name.ends_with(".yaml") || name.ends_with(".yml"));
+            if !(looks_like_rules(rules) || has_rules && is_empty_file) {
+                continue;
+            }
             let starts_a_block = |line: &&str| {
                 line.split(" #").next().is_some_and(|line| {
                     line.trim_end().trim_end_matches(['-', '+', '2', '4']).ends_with('|')
                 })
             };
             files.push(
-                if lines.get((key.line as usize).wrapping_sub(1)).is_some_and(starts_a_block) {
+                if !is_empty_file
+                    && lines.get((key.line as usize).wrapping_sub(1)).is_some_and(starts_a_block)
+                {
                     // Blank lines make its numbers those of the manifest.
                     Source::File {
                         name: name.clone(),
@@ -94,6 +103,7 @@ fn files_in(name: &Arc<str>, bytes: &[u8]) -> Result<Option<Vec<Source>>, Report
 
 /// It goes by the text, so that rules with a mistake in them are found too.
 fn looks_like_rules(text: &str) -> bool {
+    let text = text.to_ascii_lowercase();
     let has =
         |name: &str| text.contains(&format!("{name}:")) || text.contains(&format!("\"{name}\""));
     // Envoy's own configuration has `domain`, `descriptors` and `rate_limits` too.

@@ -71,6 +71,8 @@ fn the_rules_in_a_manifest_are_checked_with_its_lines() {
     let service = RELEASE.split("---").nth(1).unwrap();
     for (text, cause) in [
         (listed, "log:2, in a.yaml:2: error"),
+        (&format!("{}  b.yaml: |\n", &RELEASE[..RELEASE.find("  web.yaml").unwrap()]), "in b.yaml"),
+        (&RELEASE.replace("descriptors:", "Descriptors:"), "Descriptors"),
         (template, "render it first"),
         (service, "no ConfigMap here holds rules"),
     ] {

@@ -190,8 +190,9 @@ pub fn advise<'r>(
         }
     })?;
 
-    let advice = rules.all().into_iter().filter_map(|rule| {
-        Some(studies.remove(&ptr::from_ref(rule))?.conclude(aims, fitted, seconds))
+    let all = rules.all();
+    let advice = all.iter().filter_map(|&rule| {
+        Some(studies.remove(&ptr::from_ref(rule))?.conclude(aims, &all, fitted, seconds))
     });
     Ok(Advice { rules: advice.collect(), log: summary, first_unmatched })
 }
@@ -217,7 +218,7 @@ impl<'r> Study<'r> {
     }
 
     /// The log has so many `seconds`, of which so many were `fitted` to.
-    fn conclude(self, aims: Aims, fitted: u64, seconds: u64) -> RuleAdvice<'r> {
+    fn conclude(self, aims: Aims, all: &[&Rule], fitted: u64, seconds: u64) -> RuleAdvice<'r> {
         let Self { usage, trials } = self;
         let [requests, held_out] = usage.requests;
         let refuses_few = |trial: &&Trial| {
@@ -227,7 +228,7 @@ impl<'r> Study<'r> {
         let [_, refused_when_held_out, refused_by_proposal] =
             chosen.map(Trial::refusals).unwrap_or_default();
 
-        let mut warnings = doubts(&usage, fitted);
+        let mut warnings = Vec::new();
         if let Some(tightest) = trials.first().filter(|first| !refuses_few(first)) {
             let Refusals { keys, requests: refused } = tightest.refusals()[0];
             let top: Vec<_> =
@@ -248,6 +249,10 @@ impl<'r> Study<'r> {
                 percent(refused_when_held_out.requests, held_out)
             ));
         }
+        if chosen.is_some() {
+            warnings.extend(of_pasting(usage.rule, all));
+        }
+        warnings.extend(doubts(&usage, fitted));
         RuleAdvice {
             of: usage.rule,
             heading: usage.rule.into(),
@@ -266,6 +271,24 @@ impl<'r> Study<'r> {
             warnings,
         }
     }
+}
+
+/// What else the lines of `rule` stand for.
+fn of_pasting(rule: &Rule, all: &[&Rule]) -> impl Iterator<Item = String> {
+    let is_there = |other: &&&Rule| {
+        (&other.place.file, other.place.line, other.column)
+            == (&rule.place.file, rule.place.line, rule.column)
+    };
+    let sharers = all.iter().filter(is_there).count();
+    let shared = (sharers > 1).then(|| {
+        format!(
+            "{sharers} rules share these lines through a YAML anchor, and pasting there changes them all. \
+             Give this rule lines of its own first"
+        )
+    });
+    let scaled = (rule.scale != 1.0)
+        .then(|| format!("The sizes below are divided by the rule's scale of {}", rule.scale));
+    shared.into_iter().chain(scaled)
 }
 
 /// What the log cannot tell of a rule, when so many seconds of it are fitted to.
@@ -306,7 +329,7 @@ fn doubts(usage: &Usage, seconds: u64) -> Vec<String> {
         ),
         (
             policy.limits.iter().skip(1).any(|limit| !limit.name.is_empty()),
-            "Only the name and the other fields of the rule's first limit are kept",
+            "These replace all of the rule's limits, also any quota, and take the name and the other fields of its first",
         ),
     ];
     doubts.extend(

@@ -33,9 +33,10 @@ struct Frames<R>(R, FrameDecoder);
 impl<R: BufRead> Read for Frames<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Self(source, frame) = self;
+        let broken = |_| io::Error::other("its zstd is cut off or damaged");
         while frame.can_collect() == 0 {
             if !frame.is_finished() {
-                frame.decode_blocks(&mut *source, UptoBlocks(1)).map_err(io::Error::other)?;
+                frame.decode_blocks(&mut *source, UptoBlocks(1)).map_err(broken)?;
             } else if source.fill_buf()?.is_empty() {
                 return Ok(0);
             } else {
@@ -43,7 +44,7 @@ impl<R: BufRead> Read for Frames<R> {
                     Err(ReadFrameHeaderError(SkipFrame { length, .. })) => {
                         io::copy(&mut source.take(length.into()), &mut io::sink())?;
                     }
-                    started => started.map_err(io::Error::other)?,
+                    started => started.map_err(broken)?,
                 }
             }
         }
@@ -83,7 +84,7 @@ impl Input {
     pub fn lines(&self, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let unreadable = || format!("cannot read {}", self.name);
         let mut reader = BufReader::with_capacity(1 << 16, self.text().with_context(unreadable)?);
-        let mut line = Vec::new();
+        let (mut line, mut is_first) = (Vec::new(), true);
         loop {
             line.clear();
             if reader
@@ -97,6 +98,9 @@ impl Input {
             }
             if line.len() == LONGEST_LINE && !line.ends_with(b"\n") {
                 reader.skip_until(b'\n').with_context(unreadable)?;
+            }
+            if std::mem::take(&mut is_first) && line.get(257..262) == Some(b"ustar") {
+                bail!("{} is a tar archive; unpack it", self.name);
             }
             visit(&line)?;
         }

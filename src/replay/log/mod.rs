@@ -21,7 +21,7 @@ mod time;
 mod words;
 mod wrappers;
 
-use anyhow::{Error, Result};
+use anyhow::{Error, Result, ensure};
 use bytes::Bytes;
 pub use input::Input;
 use order::Order;
@@ -31,6 +31,9 @@ pub use sorted::Sorted;
 pub use summary::Summary;
 
 use crate::rules::Request;
+
+/// A file of no more lines may hold only what a proxy says as it starts.
+const MOST_CHATTER: u64 = 200;
 
 /// Where the value of a descriptor's entry comes from.
 pub enum Origin {
@@ -95,7 +98,7 @@ impl Log {
             (Reader::new(self), Order::new(), Sorted::default());
         let (mut sorts, mut first_late, mut span) = (sorts.then_some(true), None, (i64::MAX, 0));
         for input in &self.inputs {
-            let mut number = 0;
+            let (mut number, requests_before) = (0, reader.summary.requests);
             input.lines(|line| {
                 number += 1;
                 let Some((time, mut request)) = reader.read(line, &input.name, number) else {
@@ -114,6 +117,12 @@ impl Log {
                 }
                 Ok(())
             })?;
+            let is_unread = number > MOST_CHATTER && reader.summary.requests == requests_before;
+            ensure!(
+                !is_unread || self.inputs.len() == 1,
+                "none of the {number} lines of {} can be read as a request; leave it out, or give it alone to see why",
+                input.name
+            );
         }
         order.release_until(i64::MAX, &mut visit);
         sorted.finish()?;

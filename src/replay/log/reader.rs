@@ -22,6 +22,8 @@ use crate::rules::{Descriptor, Entry, Request, printable};
 const MOST_WRAPPERS: usize = 3;
 /// Further ways to read a line are counted with the last.
 const MOST_FORMATS: usize = 16;
+/// An earlier time in an access log is some other number, such as a duration.
+const YEAR_1990: i64 = 631_152_000_000_000;
 
 /// Why a line is not read.
 struct Refusal {
@@ -38,6 +40,11 @@ impl<T: Into<String>> From<T> for Refusal {
 
 fn no_request(cause: &str) -> Refusal {
     Refusal { cause: cause.into(), may_be_a_request: false }
+}
+
+fn names_a_method(text: &[u8]) -> bool {
+    let mut words = text.split(|byte| !byte.is_ascii_alphanumeric());
+    words.any(|word| matches!(word, b"GET" | b"POST" | b"PUT" | b"PATCH" | b"DELETE" | b"HEAD"))
 }
 
 pub struct Reader<'a> {
@@ -81,8 +88,12 @@ impl<'a> Reader<'a> {
             Err(refusal) => refusal,
         };
         let has = |sign: &[u8]| memchr::memmem::find(text, sign).is_some();
+        // nginx names the request in its warnings.
+        let tells_of_a_request = (has(b" HTTP/") || names_a_method(text)) && !has(b", request: ");
         let is_lost = may_be_a_request
-            && (has(b" HTTP/") || has(b"{\"") && cause.contains("JSON") || cause.contains("valid"));
+            && (tells_of_a_request
+                || has(b"{\"") && cause.contains("JSON")
+                || cause.contains("valid"));
         let unreadable = || Unreadable {
             file: file.into(),
             line: number,
@@ -154,6 +165,9 @@ impl<'a> Reader<'a> {
         }
         let line = Line::parse(text, self.log.pattern.as_ref())?;
         let (format, logged) = match &line {
+            Line::Json(object) if is_caddys_message(object) => {
+                return Err(no_request("a message of Caddy's"));
+            }
             Line::Json(object) => match requests::read(object)
                 .map_err(|cause| format!("not a valid request: {cause}"))?
             {
@@ -172,12 +186,14 @@ impl<'a> Reader<'a> {
             && ["method", "path", "status"].iter().all(|name| line.get(name).is_none())
         {
             self.example.get_or_insert_with(|| line.names());
-            return Err(no_request("without any field of a request"));
+            let cause = "without any field of a request".into();
+            return Err(Refusal { cause, may_be_a_request: names_a_method(text) });
         }
         let time = line.get("time").ok_or("without a valid time")?;
         let time = self
             .clock
             .read(&time)
+            .filter(|micros| !is_access_log || *micros >= YEAR_1990)
             .ok_or_else(|| format!("without a valid time in `{}`", printable(&time)))?;
         if is_access_log && !self.unseen.is_empty() {
             self.unseen.retain(|name| line.get(name).is_none());
@@ -252,6 +268,12 @@ impl<'a> Reader<'a> {
         self.summary.check(first_late)?;
         Ok(Summary { taken_as_utc: self.clock.has_assumed_utc, ..self.summary })
     }
+}
+
+/// Caddy writes a request that failed twice: as an error, and in its access log.
+fn is_caddys_message(object: &json::Object) -> bool {
+    let logger = object.text("logger").unwrap_or_default();
+    logger.starts_with(b"http.") && !logger.starts_with(b"http.log.access")
 }
 
 /// With its port, each connection of a client would be a key of its own.

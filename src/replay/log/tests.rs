@@ -242,3 +242,31 @@ fn other_output_is_only_counted_but_lost_requests_forbid_any_figure() {
             .starts_with("3 of 6 requests cannot be read, so any figure would be wrong")
     );
 }
+
+#[test]
+fn requests_in_an_unknown_format_are_lost_and_a_proxys_words_about_one_are_not() {
+    for lost in [
+        "time=2026-03-02T00:00:01Z ip=192.0.2.1 method=GET path=/a",
+        r#"{"ts":1772409601,"ip":"192.0.2.1","verb":"GET","url":"/a"}"#,
+        r#"{"time":0.003,"remote_addr":"192.0.2.1","status":200}"#,
+        r#"{"time":"20260302000001","remote_addr":"192.0.2.1","status":200}"#,
+    ] {
+        let said = error(&format!("{COMBINED}\n{lost}\n").repeat(3), USUAL, None);
+        assert!(said.starts_with("3 of 6 requests cannot be read"), "{said}");
+    }
+    for words in [
+        r#"2026/03/02 00:00:01 [warn] 7#7: *1 buffered, client: 192.0.2.1, request: "GET /a HTTP/1.1""#,
+        r#"{"ts":1772409601,"logger":"http.log.error","request":{"remote_ip":"192.0.2.1","method":"GET"},"status":502}"#,
+    ] {
+        let (requests, _) = read(format!("{COMBINED}\n{words}\n").repeat(3), USUAL, None).unwrap();
+        assert_eq!(requests.len(), 3, "{words}");
+    }
+}
+
+#[test]
+fn a_rewritten_wrapper_and_a_backslash_in_envoys_line_change_nothing() {
+    let docker = format!(r#"{{"stream": "stdout", "log": {}}}"#, json!(COMBINED));
+    for line in [docker, ENVOY.replace("curl 8", r"curl\")] {
+        assert_eq!(values(&line, USUAL), "192.0.2.1|GET|/a?b|200");
+    }
+}

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 pub type Word<'a> = (u8, &'a [u8]);
 
 pub fn words(mut rest: &[u8]) -> Vec<Word<'_>> {
-    let mut words = Vec::with_capacity(24);
+    // Only Envoy starts a line with a bracket, and it escapes nothing.
+    let (mut words, escapes) = (Vec::with_capacity(24), !rest.starts_with(b"["));
     while let Some((&first, after)) = rest.split_first() {
         let (opener, body, end) = match first {
             b'[' if is_time(after) => (first, after, memchr::memchr(b']', after)),
@@ -14,7 +15,7 @@ pub fn words(mut rest: &[u8]) -> Vec<Word<'_>> {
             b'"' => {
                 let closes = |&at: &usize| {
                     matches!(after.get(at + 1), None | Some(b' ' | b'\t'))
-                        && !is_escaped(&after[..at])
+                        && !(escapes && is_escaped(&after[..at]))
                 };
                 (first, after, memchr::memchr_iter(b'"', after).find(closes))
             }

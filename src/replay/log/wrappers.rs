@@ -61,7 +61,8 @@ fn is_timestamp(word: &[u8]) -> bool {
 /// Takes off a wrapper that nothing else looks like.
 pub fn certain(line: &[u8]) -> Option<Unwrapped<'_>> {
     if line.starts_with(b"{") {
-        return in_json(line);
+        let is_usual = line.starts_with(br#"{"log":""#) || line.starts_with(br#"{"message":""#);
+        return is_usual.then(|| in_json(line))?;
     }
     let (first, rest) = cut(line);
     if is_timestamp(first) {
@@ -82,12 +83,12 @@ pub fn certain(line: &[u8]) -> Option<Unwrapped<'_>> {
 }
 
 fn in_json(line: &[u8]) -> Option<Unwrapped<'_>> {
-    let (wrapper, name) = match line {
-        _ if line.starts_with(br#"{"log":""#) => (Wrapper::Docker, "log"),
-        _ if line.starts_with(br#"{"message":""#) => (Wrapper::Stern, "message"),
-        _ => return None,
-    };
     let object = Object::parse(line).ok()?;
+    let (wrapper, name) = if object.get("log").is_some() {
+        (Wrapper::Docker, "log")
+    } else {
+        (Wrapper::Stern, "message")
+    };
     let stream = object.text(if wrapper == Wrapper::Docker { "stream" } else { "podName" })?;
     let text = object.text(name)?;
     let is_part =
@@ -97,6 +98,9 @@ fn in_json(line: &[u8]) -> Option<Unwrapped<'_>> {
 
 /// The ways to read a line that is in no format as it stands.
 pub fn possible(line: &[u8]) -> Vec<Unwrapped<'_>> {
+    if line.starts_with(b"{") {
+        return in_json(line).into_iter().collect();
+    }
     let mut found = Vec::new();
     if is_timestamp(cut(line).0) {
         found.push(Wrapper::Timestamps.around(cut(line).1));
