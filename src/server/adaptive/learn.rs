@@ -22,6 +22,8 @@ const BOLDER_AFTER: u32 = 6;
 const WORSE: f64 = 1.25;
 /// Signals that stay between their thresholds after so many cuts are up for some other reason.
 const MOST_TRIMS: u32 = 3;
+/// What is admitted beyond so many times the limit is taken for a burst.
+const BURST: f64 = 1.25;
 const HOURS: u64 = 7 * 24;
 
 /// The hits a second that all replicas admit and refuse under a controller's limits.
@@ -55,7 +57,7 @@ pub struct Learned {
     /// The lowest above that at which it has failed.
     failed: Option<f64>,
     /// The rate that the limits are set for.
-    target: Option<f64>,
+    pub target: Option<f64>,
     /// What is admitted at a factor of 1.
     unit_rate: f64,
     changed: f64,
@@ -110,7 +112,7 @@ impl Learned {
         let is_steady = now - self.changed > 1.5 * controller.interval.as_secs_f64();
         let is_limiting = traffic.refused > rate * (1.0 - NEARLY);
         if is_steady && is_limiting && self.unit_rate > 0.0 {
-            self.unit_rate += (rate / factor - self.unit_rate) / 4.0;
+            self.unit_rate += ((rate / factor).min(self.unit_rate * BURST) - self.unit_rate) / 4.0;
         } else if is_steady || self.unit_rate == 0.0 {
             self.unit_rate = self.unit_rate.max(rate / factor);
         }
@@ -120,8 +122,14 @@ impl Learned {
         let reason = match strain > 0.0 {
             _ if rate <= 0.0 => None,
             true => self.back_off(controller, strain, rate, now),
-            false => self.go_on(controller, rate, is_limiting, now),
+            false => {
+                self.go_on(controller, (rate, factor * self.unit_rate / NEARLY), is_limiting, now)
+            }
         };
+        if strain > 0.0 {
+            // A burst, as after a restart, can put the rate above the limit, and so a cut from it too.
+            self.target = self.target.map(|target| target.min(factor * self.unit_rate));
+        }
         let reason = reason.or(expectation);
         self.last_rate = rate;
         (
@@ -143,7 +151,7 @@ impl Learned {
     fn go_on(
         &mut self,
         controller: &Controller,
-        rate: f64,
+        (rate, limit): (f64, f64),
         is_limiting: bool,
         now: f64,
     ) -> Option<String> {
@@ -154,7 +162,7 @@ impl Learned {
         if waited < settling * 0.75 {
             return None;
         }
-        self.well = self.well.max(rate.min(self.last_rate));
+        self.well = self.well.max(rate.min(self.last_rate).min(limit));
         if self.failed.take_if(|failed| *failed <= self.well).is_some() {
             self.setbacks = 0;
         }

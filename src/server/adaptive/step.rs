@@ -93,14 +93,17 @@ impl State {
     fn learn(&mut self, controller: &Controller, strain: f64, traffic: Traffic, now: f64) {
         let learned = self.learned.get_or_insert_default();
         let (wanted, reason) = learned.step(controller, strain, traffic, self.factor, now);
+        // The quotient of two rates may be a rounding above the factor that it stands for.
+        let wanted = if strain > 0.0 { wanted.min(self.factor) } else { wanted };
         let wanted = wanted.clamp(controller.floor, controller.ceiling);
         let least = if reason.is_some() { 0.0 } else { LEAST_CORRECTION };
         if (wanted / self.factor - 1.0).abs() > least {
             self.factor = wanted;
             self.reason = reason.unwrap_or_else(|| {
                 format!(
-                    "{:.0} a second were admitted, which is not the rate that is aimed at",
-                    traffic.admitted
+                    "{:.0} a second were admitted, and {:.0} are aimed at",
+                    traffic.admitted,
+                    learned.target.unwrap_or_default()
                 )
             });
         }

@@ -164,3 +164,15 @@ fn without_its_signal_the_factor_returns_to_one_and_with_it_to_what_was_learned(
     assert_eq!([run(3, &gone), run(1, &gone), run(1, &|_| Ok(0.0))], [learned, 100.0, learned]);
     assert_eq!([run(200, &|_| Ok(1.0)), run(400, &|_| Ok(0.0))], [10.0, 200.0]);
 }
+
+#[test]
+fn a_burst_above_the_limit_raises_no_factor_while_the_backend_fails() {
+    let (controller, mut state) = (controller(true), State::default());
+    for step in 0..60 {
+        let burst = if step % 7 == 6 { 5.0 } else { 1.0 };
+        let traffic = Traffic { admitted: burst * LIMIT * state.factor, refused: LIMIT };
+        let next = state.step(&controller, &[Ok(0.6)], traffic, START + STEP * f64::from(step));
+        assert!(next.factor <= state.factor, "{step}: {} to {}", state.factor, next.factor);
+        state = next;
+    }
+}
