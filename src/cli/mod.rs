@@ -16,6 +16,7 @@ use std::{ffi::OsStr, io::Write, path::PathBuf, process::ExitCode};
 
 use anyhow::{Result, anyhow};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap_complete::Shell;
 
 use crate::{
     rules::{
@@ -66,6 +67,8 @@ enum Command {
     Advise(advise::Advise),
     /// Exit with 0 if the server on this machine is healthy
     Healthcheck(admin::Healthcheck),
+    /// Print the script that lets a shell complete weir's commands and flags
+    Completions { shell: Shell },
 }
 
 pub fn run() -> ExitCode {
@@ -93,6 +96,7 @@ pub fn run() -> ExitCode {
         Some(Command::Simulate(simulate)) => simulate.run(&flags, out),
         Some(Command::Advise(advise)) => advise.run(&flags, out),
         Some(Command::Healthcheck(check)) => check.run(),
+        Some(Command::Completions { shell }) => completions(shell, out),
     };
     let closed = |error: &anyhow::Error| {
         error.downcast_ref().map(std::io::Error::kind) == Some(std::io::ErrorKind::BrokenPipe)
@@ -104,6 +108,13 @@ pub fn run() -> ExitCode {
         }
         _ => ExitCode::SUCCESS,
     }
+}
+
+fn completions(shell: Shell, out: &mut impl Write) -> Result<()> {
+    // The generator panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Line::command(), "weir", &mut script);
+    Ok(out.write_all(&script)?)
 }
 
 /// Unlike `eprint!`, this does not panic when standard error is closed.

@@ -101,3 +101,19 @@ fn an_empty_variable_is_unset_and_a_switch_may_have_a_value() {
     assert!(Setup::new("- key: k").args("--adopt-counts=false").start().passes("k=v"));
     assert_has(&Setup::new("- key: k").args("--adopt-counts=true").fails().1, &["needs --redis"]);
 }
+
+#[test]
+fn bash_completes_commands_and_flags() {
+    let script = weir("completions bash").ok();
+    let complete = |words: &str, at: usize| {
+        let ask = format!(
+            r#"COMP_WORDS=({words}) COMP_CWORD={at}; _weir weir "${{COMP_WORDS[-1]}}" "${{COMP_WORDS[-2]}}"; echo "${{COMPREPLY[*]}}""#
+        );
+        run(tool("bash").args(["-c", &format!("{script}\n{ask}")])).ok()
+    };
+    assert_eq!(
+        [complete("weir sim", 1), complete("weir check --st", 2)],
+        ["simulate\n", "--strict\n"]
+    );
+    assert_has(&weir("completions csh").err, &["bash", "zsh", "fish"]);
+}
