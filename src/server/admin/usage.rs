@@ -1,8 +1,14 @@
-//! `/api/usage` and `/api/reset`. Each descriptor is taken alone, so that none replaces another's limit.
+//! `/api/usage`, `/api/reset` and the lifting of bans. Each descriptor is taken alone, so that none
+//! replaces another's limit.
 
 use std::{iter::once, slice, sync::Arc, time::Duration};
 
-use axum::{Extension, Json, body::Body, extract::State, http::HeaderMap};
+use axum::{
+    Extension, Json,
+    body::Body,
+    extract::State,
+    http::{HeaderMap, StatusCode},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Refusal, redis_is_away};
@@ -46,6 +52,9 @@ pub struct DescriptorUsage {
 #[derive(Serialize, Deserialize)]
 pub struct LimitUsage {
     pub limit: String,
+    /// What an override calls it.
+    #[serde(default)]
+    pub name: String,
     pub used: u64,
     pub remaining: u64,
     pub reset_seconds: u64,
@@ -81,7 +90,7 @@ pub(super) async fn reset(
     let bans =
         demands.iter().flat_map(|demand| &demand.policy.limits).any(|limit| limit.ban.is_some());
     let sync_bans = async || {
-        if !bans || service.store.sync_board().await { Ok(()) } else { Err(redis_is_away()) }
+        if bans { sync_board(&service.store).await } else { Ok(()) }
     };
     sync_bans().await?;
     let before = peek(&service.store, &rules, &request).await;
@@ -100,6 +109,34 @@ pub(super) async fn reset(
     }
     sync_bans().await?;
     Ok(Json(before))
+}
+
+/// Answers with the usage as it was, which stays.
+pub(super) async fn lift_bans(
+    State(admin): State<Arc<Admin>>,
+    Extension(charge): Extension<Arc<Charge>>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Usage>, Refusal> {
+    admin.check_token(&headers)?;
+    let service = &admin.app.service;
+    let (rules, request, _charge) = read(service, body, &charge).await?;
+    sync_board(&service.store).await?;
+    let before = peek(&service.store, &rules, &request).await;
+    let is_banned =
+        |usage: &DescriptorUsage| usage.limits.iter().any(|limit| limit.banned_seconds.is_some());
+    if let Some(free) = before.descriptors.iter().find(|usage| !is_banned(usage)) {
+        return Err((StatusCode::NOT_FOUND, format!("{} is not banned\n", free.descriptor)));
+    }
+    for demand in &rules.resolve(&request).demands {
+        pardon(service, demand).await?;
+    }
+    sync_board(&service.store).await?;
+    Ok(Json(before))
+}
+
+async fn sync_board(store: &Store) -> Result<(), Refusal> {
+    if store.sync_board().await { Ok(()) } else { Err(redis_is_away()) }
 }
 
 /// The charge covers the request for as long as it is kept.
@@ -138,6 +175,7 @@ async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
         let limit = |(reading, tickets): (&Reading, _)| LimitUsage {
             tickets,
             limit: reading.describe(),
+            name: reading.limit.label(),
             used: reading.before,
             remaining: reading.remaining,
             reset_seconds: reading.reset_seconds(),
@@ -173,18 +211,8 @@ fn overrides_of(store: &Store, demand: &Demand) -> Vec<Listed> {
 /// Forgets a descriptor's usage, its tickets, its refusals and its bans.
 async fn forget(service: &Service, demand: &Demand<'_>) -> Result<(), Refusal> {
     let (store, call) = (&service.store, Call::new(store::now(), None, false));
-    let strikes: Vec<Strike> = {
-        let board = store.board().view(local_now);
-        demand
-            .policy
-            .limits
-            .iter()
-            .filter_map(|limit| limit.next_strike(demand.identity, board.as_ref()))
-            .collect()
-    };
     let mut plan = Plan::new(slice::from_ref(demand), call);
     plan.adopt(store);
-    plan.items.extend(strikes.iter().map(Strike::item));
     if !store.reset(&plan.items, call.now).await {
         return Err(redis_is_away());
     }
@@ -192,6 +220,21 @@ async fn forget(service: &Service, demand: &Demand<'_>) -> Result<(), Refusal> {
         if let Some(Err(_)) = store.holders(item, true).await {
             return Err(redis_is_away());
         }
+    }
+    pardon(service, demand).await
+}
+
+/// Forgets a descriptor's refusals and its bans.
+async fn pardon(service: &Service, demand: &Demand<'_>) -> Result<(), Refusal> {
+    let store = &service.store;
+    let strikes: Vec<Strike> = {
+        let board = store.board().view(local_now);
+        let limits = demand.policy.limits.iter();
+        limits.filter_map(|limit| limit.next_strike(demand.identity, board.as_ref())).collect()
+    };
+    let refusals: Vec<_> = strikes.iter().map(Strike::item).collect();
+    if !refusals.is_empty() && !store.reset(&refusals, store::now()).await {
+        return Err(redis_is_away());
     }
     for ban in strikes.iter().filter_map(|strike| store.board().lift(strike, local_now())) {
         service.recorder.herald.changed("ban_lifted", &ban.into());
