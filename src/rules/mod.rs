@@ -265,4 +265,27 @@ impl Rules {
         };
         cut(entries.iter().map(show).collect::<Vec<_>>().join(","), MOST_OF_A_DESCRIPTOR)
     }
+
+    /// A descriptor as it is typed, unless `show` would hide, cut or change any of it.
+    pub fn typed(&self, entries: &[Entry]) -> Option<String> {
+        let mut typed = String::new();
+        for Entry { key, value } in entries {
+            for (part, special, end) in [(key, r",\=", '='), (value, r",\", ',')] {
+                let fits = part.len() <= MOST_SHOWN && typed.len() < MOST_OF_A_DESCRIPTOR;
+                let text = str::from_utf8(part).ok().filter(|_| fits && !self.is_sensitive(key))?;
+                for letter in text.chars() {
+                    typed.extend(special.contains(letter).then_some('\\'));
+                    typed.push(Some(letter).filter(|letter| !letter.is_control())?);
+                }
+                typed.push(end);
+            }
+        }
+        typed.pop().map(|_| typed)
+    }
+
+    /// Whether text from `show` has a value in the clear that these rules would hide.
+    pub fn would_hide(&self, shown: &str) -> bool {
+        let mut entries = shown.split(',').filter_map(|entry| entry.split_once('='));
+        entries.any(|(key, value)| self.is_sensitive(key.as_bytes()) && !value.starts_with('#'))
+    }
 }

@@ -9,6 +9,7 @@ mod health;
 pub mod herald;
 mod http;
 mod listen;
+mod reports;
 mod sources;
 pub mod wire;
 
@@ -47,6 +48,7 @@ struct App {
     controllers: adaptive::Controllers,
     last_load: Mutex<Option<sources::Attempt>>,
     metrics: PrometheusHandle,
+    reports: reports::Reports,
 }
 
 /// A server whose rule files, if it has any, have been read.
@@ -89,8 +91,7 @@ impl Server {
                 Store::Memory(Memory::new(settings.max_keys).into())
             }
         };
-        let mapped = settings.prometheus.as_ref().is_some_and(|own| own.naming.has_own_times());
-        let stats = Arc::new(Stats::new(settings.spelling, mapped || settings.statsd.is_some()));
+        let stats = Arc::new(Stats::new(settings.spelling));
         let statsd = settings.statsd.map(|sink| Statsd::start(sink, stats.clone())).transpose()?;
         let recorder = Recorder::new(stats, events);
         let service = Arc::new(Service {
@@ -107,6 +108,7 @@ impl Server {
             controllers: Default::default(),
             last_load: Mutex::default(),
             metrics,
+            reports: Default::default(),
         });
         if let Some((files, loaded)) = files {
             loaded.map(|loaded| sources::apply(&app, loaded));
@@ -116,6 +118,7 @@ impl Server {
         }
         app.health.publish(&service).await;
         tokio::spawn(chores(app.clone()));
+        tokio::spawn(reports::run(app.clone()));
 
         let listeners = TaskTracker::new();
         let serve = |address, purpose, routes| {
@@ -156,7 +159,7 @@ impl Server {
             _ = interrupt.recv() => {}
         }
         if let Some(shared) = service.store.shared() {
-            shared.leave().await;
+            tokio::join!(shared.leave(), reports::leave(&app));
         }
         let finish = move || {
             service.tracer.iter().for_each(Tracer::finish);
@@ -182,9 +185,6 @@ async fn chores(app: Arc<App>) {
         }
         if every(round, Duration::from_secs(30)) {
             app.service.recorder.fullest.start_period();
-        }
-        if every(round, Duration::from_mins(5)) {
-            app.service.recorder.recent.start_period();
         }
         if every(round, Duration::from_hours(1)) {
             app.service.recorder.stats.series.drop_idle();

@@ -1,13 +1,23 @@
 //! The keys that are refused most, in bounded memory.
 
 use foldhash::HashMap;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Serialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Refused {
     pub domain: String,
     pub descriptor: String,
     pub refused: u64,
+    /// The descriptor as it is typed, if it can be looked up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub typed: Option<String>,
+}
+
+/// From a domain and a descriptor.
+impl From<(String, String)> for Refused {
+    fn from((domain, descriptor): (String, String)) -> Self {
+        Self { domain, descriptor, ..Self::default() }
+    }
 }
 
 /// Counts by the method of Misra and Gries: with no room for a new key, every key loses one. So a
@@ -25,25 +35,16 @@ impl MostRefused {
         Self { keys: HashMap::default(), room, exact: true }
     }
 
-    /// `show` gives the domain and the descriptor.
-    pub fn add(&mut self, identity: u128, show: impl FnOnce() -> (String, String)) {
+    pub fn add<K: Into<Refused>>(&mut self, identity: u128, show: impl FnOnce() -> K) {
         if let Some(key) = self.keys.get_mut(&identity) {
             key.refused += 1;
         } else if self.keys.len() < self.room {
-            let (domain, descriptor) = show();
-            self.keys.insert(identity, Refused { domain, descriptor, refused: 1 });
+            self.keys.insert(identity, Refused { refused: 1, ..show().into() });
         } else {
             self.keys.values_mut().for_each(|key| key.refused -= 1);
             self.keys.retain(|_, key| key.refused > 0);
             self.exact = false;
         }
-    }
-
-    pub fn merged(mut self, other: Self) -> Self {
-        for (identity, more) in other.keys {
-            self.keys.entry(identity).and_modify(|key| key.refused += more.refused).or_insert(more);
-        }
-        self
     }
 
     pub fn top(&self, count: usize) -> Vec<Refused> {

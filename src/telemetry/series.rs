@@ -59,7 +59,7 @@ impl Tally {
 }
 
 pub struct Series {
-    pub(super) name: Name,
+    pub name: Name,
     pub(super) counts: [Tally; COUNTS],
     /// The sum of the counts at the last search for idle series.
     swept: AtomicU64,
@@ -75,6 +75,10 @@ impl Series {
 
     pub fn get(&self, count: Count) -> u64 {
         self.counts[count as usize].get()
+    }
+
+    pub fn take_news(&self, count: Count) -> u64 {
+        self.counts[count as usize].take_news()
     }
 }
 
@@ -143,7 +147,7 @@ impl Registry {
     }
 
     /// With or without those that are named `by_requests`.
-    pub(super) fn all(&self, by_requests: bool) -> Vec<Arc<Series>> {
+    pub fn all(&self, by_requests: bool) -> Vec<Arc<Series>> {
         let mut all: Vec<_> = self.of_rules.lock().values().cloned().collect();
         if by_requests {
             all.extend(self.detailed.lock().values().cloned());

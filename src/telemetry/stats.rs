@@ -79,8 +79,7 @@ pub struct Spelling {
 #[derive(Default)]
 pub struct Stats {
     pub series: Registry,
-    /// Kept only where something reads them.
-    pub times: Option<Box<Times>>,
+    pub times: Box<Times>,
     totals: [Tally; OF_SERVICE.len()],
     spelling: Spelling,
 }
@@ -91,12 +90,16 @@ fn shows_zero(count: Count) -> bool {
 }
 
 impl Stats {
-    pub fn new(spelling: Spelling, keep_times: bool) -> Self {
-        Self { spelling, times: keep_times.then(Box::default), ..Self::default() }
+    pub fn new(spelling: Spelling) -> Self {
+        Self { spelling, ..Self::default() }
     }
 
     pub fn count(&self, total: Total) {
         self.totals[total as usize].add(1);
+    }
+
+    pub fn total(&self, total: Total) -> u64 {
+        self.totals[total as usize].get()
     }
 
     /// The counters by their dotted names, each as `read` gives it, if it does. A series that is named

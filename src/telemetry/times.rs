@@ -1,5 +1,5 @@
-//! Every response time, to two digits. StatsD gets its timings from here, and a mapper whatever
-//! buckets or quantiles it names.
+//! Every response time, to two digits. StatsD and the status page get their timings from here, and
+//! a mapper whatever buckets or quantiles it names.
 
 use std::time::Duration;
 

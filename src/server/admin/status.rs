@@ -6,7 +6,11 @@ use serde_json::{Value, json};
 
 use crate::{
     rules::{Rule, printable},
-    server::{App, call::recent_traffic::Unmatched},
+    server::{
+        App,
+        call::recent_traffic::Unmatched,
+        reports::{Aged, Hour, Totals, this_minute},
+    },
     store::ticket::Kind,
     telemetry::series::Count,
 };
@@ -15,7 +19,7 @@ use crate::{
 const MOST_RULES: usize = 200;
 
 /// Without `values`, it leaves out all that came from requests.
-pub fn snapshot(app: &App, values: bool) -> Value {
+pub fn snapshot(app: &App, reports: &[Aged], values: bool) -> Value {
     let (rules, store) = (app.service.rules().unwrap_or_default(), &app.service.store);
     let count = |rule: &Rule, count| rule.series.get().map_or(0, |series| series.get(count));
     let mut listed = rules.all();
@@ -32,8 +36,6 @@ pub fn snapshot(app: &App, values: bool) -> Value {
             "rule": rule.name().path(),
             "limit": rule.policy.to_string(),
             "place": rule.place.to_string(),
-            "admitted": count(rule, Count::Admitted),
-            "refused": count(rule, Count::Refused),
         })
     };
     let unmatched = |Unmatched { domain, entries, count, seen }| {
@@ -49,7 +51,9 @@ pub fn snapshot(app: &App, values: bool) -> Value {
     let recent = &app.service.recorder.recent;
     json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "trouble": app.health.trouble(&app.service),
+        "fleet": Totals::of(reports),
+        "hour": Hour::of(reports, this_minute(), |key| values && !rules.would_hide(&key.descriptor)),
+        "domains": rules.domains().iter().take(MOST_RULES).map(|own| &*own.name).collect::<Vec<_>>(),
         "last_load": *app.last_load.lock(),
         "replicas": store.shared().map(|shared| shared.replicas()),
         "shards": store.shared().map(|shared| shared.shards()),
@@ -60,7 +64,6 @@ pub fn snapshot(app: &App, values: bool) -> Value {
         "rules": listed.into_iter().map(rule).collect::<Value>(),
         "tickets": [store.tally().of(Kind::Slot), store.tally().of(Kind::Reservation)],
         "fullest": values.then(|| app.service.recorder.fullest.peaks()),
-        "most_refused": values.then(|| recent.most_refused()),
         "unmatched": values.then(|| recent.recent_unmatched().into_iter().filter_map::<Value, _>(unmatched).collect::<Value>()),
     })
 }

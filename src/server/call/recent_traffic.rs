@@ -15,7 +15,6 @@ use crate::{
 };
 
 const KEYS_TRACKED: usize = 256;
-const KEYS_SHOWN: usize = 10;
 const SHAPES: usize = 20;
 /// Of a longer key or value, an example keeps the start.
 const BYTES_KEPT: usize = 1024;
@@ -30,37 +29,33 @@ pub struct Unmatched {
 }
 
 pub struct RecentTraffic {
-    /// This period's keys, then the last one's.
-    refused: Mutex<[MostRefused; 2]>,
+    /// In the current minute.
+    refused: Mutex<MostRefused>,
     unmatched: Mutex<HashMap<u64, Unmatched>>,
 }
 
 impl Default for RecentTraffic {
     fn default() -> Self {
-        Self {
-            refused: Mutex::new([(); 2].map(|()| MostRefused::new(KEYS_TRACKED))),
-            unmatched: Mutex::default(),
-        }
+        Self { refused: MostRefused::new(KEYS_TRACKED).into(), unmatched: Mutex::default() }
     }
 }
 
 impl RecentTraffic {
-    pub fn refused(&self, identity: u128, show: impl FnOnce() -> (String, String)) {
-        self.refused.lock()[0].add(identity, show);
+    pub fn refused(&self, identity: u128, show: impl FnOnce() -> Refused) {
+        self.refused.lock().add(identity, show);
     }
 
-    pub fn start_period(&self) {
-        let [current, last] = &mut *self.refused.lock();
-        *last = std::mem::replace(current, MostRefused::new(KEYS_TRACKED));
+    pub fn most_refused(&self, count: usize, start_afresh: bool) -> Vec<Refused> {
+        let mut refused = self.refused.lock();
+        let top = refused.top(count);
+        if start_afresh {
+            *refused = MostRefused::new(KEYS_TRACKED);
+        }
+        top
     }
 
     pub fn forget_refused(&self) {
-        self.refused.lock().fill(MostRefused::new(KEYS_TRACKED));
-    }
-
-    pub fn most_refused(&self) -> Vec<Refused> {
-        let [current, last] = self.refused.lock().clone();
-        current.merged(last).top(KEYS_SHOWN)
+        self.most_refused(0, true);
     }
 
     pub fn unmatched(&self, domain: &str, entries: &[Entry]) {
@@ -105,13 +100,13 @@ mod tests {
         let recent = RecentTraffic::default();
         for n in 1..=100_000 {
             let key = if n % 20 == 0 { 0 } else { n };
-            recent.refused(key, || ("d".into(), key.to_string()));
+            recent.refused(key, || ("d".to_owned(), key.to_string()).into());
             recent.unmatched(&n.to_string(), &[]);
         }
-        let top = &recent.most_refused()[0];
+        let top = &recent.most_refused(1, false)[0];
         assert_eq!(top.descriptor, "0");
         assert!((4600..=5000).contains(&top.refused), "{}", top.refused);
-        assert!(recent.refused.lock()[0].top(usize::MAX).len() <= KEYS_TRACKED);
+        assert!(recent.most_refused(usize::MAX, false).len() <= KEYS_TRACKED);
         assert_eq!(recent.recent_unmatched().len(), SHAPES);
     }
 }

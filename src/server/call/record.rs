@@ -20,7 +20,8 @@ use crate::{
         events::Events,
         log::Throttle,
         metrics::RESPONSE_TIME,
-        series::{Count, Name, OTHER, Series},
+        refused::Refused,
+        series::{Count, Name, OTHER, Series, Tally},
         stats::{Stats, Total},
     },
 };
@@ -34,6 +35,8 @@ pub struct Recorder {
     pub fullest: Fullest,
     pub events: Option<Arc<Events>>,
     pub herald: Arc<Herald>,
+    pub refused_calls: Tally,
+    pub local_calls: Tally,
     time: Histogram,
     /// By source, then by whether the call was refused.
     decisions: [[Counter; 2]; Source::NAMES.len()],
@@ -52,6 +55,8 @@ impl Recorder {
             recent: RecentTraffic::default(),
             fullest: Fullest::default(),
             events,
+            refused_calls: Tally::default(),
+            local_calls: Tally::default(),
             time: histogram!(RESPONSE_TIME, "grpc_method" => "ShouldRateLimit"),
             decisions: Source::NAMES.map(|source| {
                 ["ok", "over_limit"].map(|result| counter!("weir_decisions_total", "source" => source, "result" => result))
@@ -80,8 +85,12 @@ impl Recorder {
         let decided = Decided { request: decided.resolved.as_read(decided.request), ..decided };
         let Decided { rules, request, resolved, decision } = decided;
         self.time.record(took.as_secs_f64());
-        if let Some(times) = &self.stats.times {
-            times.record(took);
+        self.stats.times.record(took);
+        if decision.refused {
+            self.refused_calls.add(1);
+        }
+        if decision.source == Source::Fallback {
+            self.local_calls.add(1);
         }
         self.decisions[decision.source as usize][usize::from(decision.refused)].increment(1);
         if decision.refused && behaviour.shadow {
@@ -184,8 +193,10 @@ impl Recorder {
         let Decided { rules, request, decision, .. } = decided;
         let domain = || printable(&request.domain);
         if reading.refused {
-            self.recent
-                .refused(status.demand.identity, || (domain(), rules.show(&descriptor.entries)));
+            self.recent.refused(status.demand.identity, || Refused {
+                typed: rules.typed(&descriptor.entries),
+                ..(domain(), rules.show(&descriptor.entries)).into()
+            });
         }
         let Some(events) = &self.events else { return };
         events.emit(|| {

@@ -23,7 +23,7 @@ const EAGER_SERIES: usize = 1000;
 #[derive(Clone, Serialize)]
 pub struct Attempt {
     time: String,
-    error: Option<String>,
+    pub error: Option<String>,
 }
 
 pub type Loaded = Result<Rules, Report>;

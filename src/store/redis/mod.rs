@@ -229,7 +229,7 @@ impl<R: Send + 'static> Redis<R> {
         tracing::debug!(purpose, %cause, "Redis refused a shared key");
         cause.warn_of_rights(
             &SAID,
-            "replicas cannot count each other, or share controllers, overrides, bans and tickets",
+            "replicas cannot count each other, or share controllers, overrides, bans, tickets and reports",
             "+zadd +zremrangebyscore +zcard +pexpire +hget +hset +zrange +zrem",
         );
     }

@@ -67,9 +67,10 @@ impl Naming {
     /// Writes the counters, and the response times unless the recorder's own will do.
     pub fn write_metrics(&self, out: &mut String, stats: &Stats) {
         stats.write_metrics(out, matches!(self, Self::Mapped(_)));
-        match (self, &stats.times) {
-            (Self::Mapped(mapper), _) => mapper.write_metrics(out, stats),
-            (Self::Milliseconds, Some(times)) => {
+        let times = &stats.times;
+        match self {
+            Self::Mapped(mapper) => mapper.write_metrics(out, stats),
+            Self::Milliseconds => {
                 let timer = Timer {
                     name: RESPONSE_TIME,
                     labels: METHOD,
@@ -120,10 +121,8 @@ impl Mapper {
                 *values.entry(mapped.labels.clone()).or_default() += count as f64 * mapped.scale();
             }
         }
-        if let Some((times, mapped)) =
-            stats.times.as_ref().zip(self.map(times::NAME, MetricType::Observer))
-        {
-            let (name, labels) = (&mapped.name, &mapped.labels);
+        if let Some(mapped) = self.map(times::NAME, MetricType::Observer) {
+            let (name, labels, times) = (&mapped.name, &mapped.labels, &stats.times);
             // One name cannot be of two kinds.
             for suffix in ["", "_bucket", "_sum", "_count"] {
                 families.remove(&format!("{name}{suffix}"));

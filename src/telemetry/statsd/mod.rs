@@ -85,8 +85,7 @@ fn send(sink: &Sink, dialect: &Dialect, stats: &Stats) -> MetricResult<()> {
         let line = sink.client.count_with_tags(&name, count);
         tags.iter().fold(line, |line, tag| line.with_tag_value(tag)).try_send()?;
     }
-    let counts =
-        stats.times.iter().flat_map(|times| times.counts(Tally::take_news)).collect::<Vec<_>>();
+    let counts = stats.times.counts(Tally::take_news);
     let (name, tags) = dialect.spell(times::NAME);
     let (one_in, timings) = sample(&counts);
     for millis in timings {

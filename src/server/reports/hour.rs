@@ -1,0 +1,102 @@
+//! The fleet's last hour: in all, by rule and by key.
+
+use std::{cmp::Reverse, collections::BTreeMap};
+
+use serde::Serialize;
+
+use super::{Aged, report::MINUTES};
+use crate::telemetry::refused::Refused;
+
+const MOST_ROWS: usize = 200;
+
+/// Admitted and refused descriptors, by how many minutes ago. Idle minutes are left out.
+type Minutes = BTreeMap<u64, [u64; 2]>;
+
+#[derive(Serialize)]
+pub struct Hour {
+    /// The current minute, since 1970.
+    minute: u64,
+    all: Minutes,
+    rules: Vec<Row>,
+    /// A key counts only in the minutes in which it was among a replica's most refused.
+    keys: Vec<Row>,
+}
+
+#[derive(Default, Serialize)]
+struct Row {
+    domain: String,
+    /// A rule's path, or a descriptor.
+    name: String,
+    typed: Option<String>,
+    minutes: Minutes,
+}
+
+impl Hour {
+    pub fn of(reports: &[Aged], minute: u64, may_show: impl Fn(&Refused) -> bool) -> Self {
+        let mut all = Minutes::new();
+        let (mut rules, mut keys) = (BTreeMap::new(), BTreeMap::new());
+        for (report, _) in reports {
+            let ago = minute.saturating_sub(report.minute);
+            if ago >= MINUTES {
+                continue;
+            }
+            add(&mut all, ago, [report.admitted, report.refused]);
+            for rule in &report.rules {
+                let minutes = rules.entry((&rule.domain, &rule.rule, None)).or_default();
+                add(minutes, ago, [rule.admitted, rule.refused]);
+            }
+            for key in report.keys.iter().filter(|key| may_show(key)) {
+                let minutes = keys.entry((&key.domain, &key.descriptor, key.typed.as_ref()));
+                add(minutes.or_default(), ago, [0, key.refused]);
+            }
+        }
+        Self { minute, all, rules: most_refused(rules), keys: most_refused(keys) }
+    }
+}
+
+fn add(minutes: &mut Minutes, ago: u64, more: [u64; 2]) {
+    let counts = minutes.entry(ago).or_default();
+    *counts = [0, 1].map(|side| counts[side].saturating_add(more[side]));
+}
+
+fn most_refused(rows: BTreeMap<(&String, &String, Option<&String>), Minutes>) -> Vec<Row> {
+    let mut rows: Vec<_> = rows.into_iter().collect();
+    rows.sort_by_cached_key(|(_, minutes)| {
+        let sum = |side: usize| minutes.values().map(|own| own[side]).fold(0, u64::saturating_add);
+        Reverse((sum(1), sum(0)))
+    });
+    rows.truncate(MOST_ROWS);
+    let rows = rows.into_iter().map(|((domain, name, typed), minutes)| Row {
+        domain: domain.clone(),
+        name: name.clone(),
+        typed: typed.cloned(),
+        minutes,
+    });
+    rows.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::Report, *};
+
+    #[test]
+    fn replicas_add_up_by_the_minute_and_an_hour_ago_is_over() {
+        let aged = |minute, descriptor: &str, refused| {
+            let keys =
+                vec![Refused { descriptor: descriptor.into(), refused, ..Refused::default() }];
+            (Report { minute, refused, keys, ..Report::default() }.into(), Default::default())
+        };
+        let reports = [
+            aged(40, "old", 900),
+            aged(41, "a", 1),
+            aged(100, "b", 2),
+            // Its clock is ahead.
+            aged(101, "b", 4),
+            aged(100, "hidden", 8),
+        ];
+        let hour = Hour::of(&reports, 100, |key| key.descriptor != "hidden");
+        assert_eq!(hour.all, [(0, [0, 14]), (59, [0, 1])].into());
+        let keys: Vec<_> = hour.keys.iter().map(|key| (&*key.name, key.minutes.clone())).collect();
+        assert_eq!(keys, [("b", [(0, [0, 6])].into()), ("a", [(59, [0, 1])].into())]);
+    }
+}
