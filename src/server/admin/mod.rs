@@ -1,6 +1,7 @@
 //! The routes of the admin port, and who may use them.
 
 mod board;
+mod page;
 mod status;
 mod usage;
 
@@ -10,14 +11,14 @@ use axum::{
     Json, Router,
     extract::State,
     http::{HeaderMap, StatusCode, header, uri::Authority},
-    response::{Html, IntoResponse, Response},
+    response::Response,
     routing::{get, post},
 };
 pub use board::{Change, Overrides};
 use subtle::ConstantTimeEq;
 pub use usage::{LimitUsage, Usage};
 
-use super::{App, http::aside};
+use super::{App, http::aside, reports};
 
 type Refusal = (StatusCode, String);
 
@@ -32,17 +33,14 @@ struct Admin {
 }
 
 pub(super) fn routes(app: Arc<App>, token: Option<String>, on_loopback: bool) -> Router {
-    let script = [(header::CONTENT_TYPE, "text/javascript; charset=utf-8")];
-    Router::new()
-        .route("/", get(page))
-        .route("/status.js", get((script, include_str!("status.js"))))
+    page::routes()
         .route("/rlconfig", get(rlconfig))
         .route("/stats", get(stats))
         .route("/api/status", get(snapshot))
         .route("/api/usage", post(usage::usage))
         .route("/api/reset", post(usage::reset))
         .route("/api/overrides", get(board::overrides).post(board::set).delete(board::remove))
-        .route("/api/bans", get(board::bans))
+        .route("/api/bans", get(board::bans).delete(usage::lift_bans))
         .with_state(Arc::new(Admin { app, token, on_loopback }))
 }
 
@@ -79,15 +77,20 @@ impl Admin {
     }
 }
 
-async fn page() -> impl IntoResponse {
-    let policy = "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'unsafe-inline'; \
-        img-src data:; frame-ancestors 'none'";
-    ([(header::CONTENT_SECURITY_POLICY, policy)], Html(include_str!("status.html")))
-}
-
 async fn snapshot(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Response {
     let values = admin.check_sight(&headers).is_ok();
-    aside(move || Json(status::snapshot(&admin.app, values))).await
+    let token = match (&admin.token, admin.check_token(&headers)) {
+        (None, _) => "none",
+        (_, Ok(())) => "right",
+        (_, Err(_)) => "needed",
+    };
+    let (reports, whole) = reports::all(&admin.app).await;
+    aside(move || {
+        let mut snapshot = status::snapshot(&admin.app, &reports, values);
+        (snapshot["token"], snapshot["whole"]) = (token.into(), whole.into());
+        Json(snapshot)
+    })
+    .await
 }
 
 async fn stats(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Response {

@@ -1,0 +1,134 @@
+// Why this customer? And the actions, which apply to the descriptor that was last looked up.
+
+import { ask } from "./api.js";
+import { bad, element, find, number, table, unlessEmpty, update } from "./dom.js";
+
+/** @typedef {{domain: string, descriptors: {entries: {key: string, value: string}[]}[]}} Key */
+
+/** @type {?{key: Key, usage: import("./api.js").Usage}} */
+let found = null;
+/** @type {import("./api.js").Status["token"]} */
+let token = "needed";
+let lookups = 0;
+
+/**
+ * Reads `key=value,key=value`, where a backslash makes the next character plain text.
+ * @param {string} text
+ */
+function entries(text) {
+  const all = [[""]];
+  for (const [letter, plain] of text.matchAll(/\\(.)|./gsu)) {
+    const pair = all[all.length - 1];
+    if (letter === ",") all.push([""]);
+    else if (letter === "=" && pair.length === 1) pair.push("");
+    else pair[pair.length - 1] += plain || letter;
+  }
+  if (all.some(([key]) => !key)) throw new Error("an entry has no key; write key=value,key=value");
+  return all.map(([key, value = ""]) => ({ key, value }));
+}
+
+/** @param {number} seconds */
+function span(seconds) {
+  /** @type {[number, string][]} */
+  const units = [[86400, "days"], [3600, "h"], [60, "min"]];
+  const [size, unit] = units.find(([size]) => seconds >= 2 * size) || [1, "s"];
+  return `${Math.ceil(seconds / size)} ${unit}`;
+}
+
+/** @param {import("./api.js").Limit} limit */
+function state({ banned_seconds, remaining }) {
+  if (banned_seconds !== null) return bad(`banned for ${span(banned_seconds)}`);
+  return remaining ? "has room" : bad("used up");
+}
+
+/** @param {import("./api.js").Status["token"]} [state] of the token */
+export function showActions(state = token) {
+  token = state;
+  const usage = found && found.usage;
+  const hindrance = token === "none" ? "Actions are off, as the server has no admin token."
+    : token === "needed" ? "Actions need the admin token, at the top of the page."
+    : !usage || !usage.rule ? "Look up a descriptor that has a rule first." : "";
+  const target = hindrance || (found && `For ${found.usage.descriptor} in ${found.key.domain}, on every replica.`);
+  if (find("target").textContent !== target) find("target").textContent = target;
+  find("actions").disabled = hindrance !== "";
+  find("lift").disabled = !usage || usage.limits.every((limit) => limit.banned_seconds === null);
+  find("remove").disabled = !usage || usage.overrides.length === 0;
+}
+
+/** @param {() => Key} readKey */
+async function lookUp(readKey) {
+  const turn = ++lookups;
+  /** @type {typeof found} */
+  let result = null;
+  /** @type {Node} */
+  let words;
+  try {
+    const key = readKey();
+    const { source, descriptors: [usage] } = await ask("POST", "usage", key);
+    const rule = usage.rule ? `the rule at ${usage.rule}${usage.limits.length ? "" : ", and no limit applies"}` : usage.mismatch;
+    const doubt = source === "fallback" ? " Redis is away, so these are this replica's estimates." : "";
+    [result, words] = [{ key, usage }, element("span", "", `${usage.descriptor}: ${rule}.`, bad(doubt))];
+  } catch (error) {
+    words = bad(`Not looked up: ${/** @type {Error} */ (error).message}.`);
+  }
+  if (turn !== lookups) return;
+  found = result;
+  update(find("found"), [words]);
+  const limits = found ? found.usage.limits : [];
+  const overrides = found ? found.usage.overrides : [];
+  table("limits", "Its limits", unlessEmpty(limits), [
+    ["Limit", "", (limit) => limit.limit],
+    ["State", "", state],
+    ["Used", "number", (limit) => number(limit.used)],
+    ["Left", "number", (limit) => number(limit.remaining)],
+    ["Resets in", "number", (limit) => span(limit.reset_seconds)],
+  ]);
+  table("own-overrides", "Its overrides", unlessEmpty(overrides), [
+    ["Of", "", (override) => override.name || "all limits"],
+    ["New limit", "", (override) => (override.limit === undefined ? "unlimited" : number(override.limit))],
+    ["Until", "", (override) => override.until || "it is removed"],
+    ["Note", "", (override) => override.note || ""],
+  ]);
+  const names = limits.length > 1 ? limits.map((limit) => new Option(limit.name, limit.name)) : [];
+  update(find("name"), [new Option("all limits", ""), ...names]);
+  showActions();
+}
+
+/**
+ * @param {string} method
+ * @param {string} route
+ * @param {string} done what to say afterwards
+ * @param {object} [fields]
+ */
+async function act(method, route, done, fields) {
+  if (!found) return;
+  const { key, usage } = found;
+  const turn = lookups;
+  find("done").replaceChildren("Working…");
+  const outcome = await ask(method, route, { ...key, ...fields })
+    .then(() => `${usage.descriptor}: ${done}.`, (error) => bad(`Failed: ${error.message}.`));
+  if (turn === lookups) await lookUp(() => key);
+  find("done").replaceChildren(outcome);
+  // The button that was pressed may be off by now.
+  find("done").focus();
+}
+
+export function lookUpTyped() {
+  find("done").replaceChildren();
+  return lookUp(() => ({
+    domain: find("domain").value.trim(),
+    descriptors: [{ entries: entries(find("descriptor").value) }],
+  }));
+}
+
+export function listenForActions() {
+  find("lookup").addEventListener("submit", lookUpTyped);
+  find("reset").addEventListener("click", () => act("POST", "reset", "its usage was reset"));
+  find("lift").addEventListener("click", () => act("DELETE", "bans", "its ban was lifted"));
+  find("remove").addEventListener("click", () => act("DELETE", "overrides", "its overrides were removed"));
+  find("override").addEventListener("submit", () => {
+    const [size, name, life, note] = ["size", "name", "for", "note"].map((id) => find(id).value || undefined);
+    const limit = size === "unlimited" ? { unlimited: true } : { limit: Number(size) };
+    act("POST", "overrides", "the override is set", { ...limit, name, for: life, note });
+  });
+}
