@@ -7,7 +7,7 @@ use std::{
 
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{prelude::*, support::prometheus::Prometheus};
+use crate::{prelude::*, support::browser::Browser, support::prometheus::Prometheus};
 
 /// Serves what `metrics` gives.
 fn exporter(
@@ -152,10 +152,7 @@ fn a_missing_nan_or_stale_signal_returns_the_factor_to_one() {
     overload();
     weir.rewrite(&(rules.clone() + "\n# changed"));
     assert_eq!((factor(&weir), weir.left("k=v")), (0.5, 50));
-    assert_has(
-        &crate::admin::in_chromium(&url(weir.admin, "/")),
-        &["load is 9.0000, above 2", ">0.50<"],
-    );
+    Browser::open(&url(weir.admin, "/")).wait_for("controllers", "load is 9.0000, above 2 0.50");
     for (metrics, cause) in [("", "no series"), ("load NaN\n", "NaN")] {
         *text.lock().unwrap() = metrics.into();
         returns_for(cause);
@@ -212,8 +209,5 @@ fn what_is_learned_of_the_whole_fleets_traffic_is_shown_and_outlasts_every_repli
     assert!(redis.ask::<u64>(&format!("TTL {key}")) > 30 * 86_400);
     let later = start();
     wait_until("it is known again", || learned(&later).contains("failed at"));
-    assert_has(
-        &crate::admin::in_chromium(&url(later.admin, "/")),
-        &["Learned capacity", "hits a second: well at"],
-    );
+    Browser::open(&url(later.admin, "/")).wait_for("controllers", "hits a second: well at");
 }

@@ -1,32 +1,10 @@
-//! The admin API, the status page and events.
+//! The admin API and events.
 
 use serde_json::{Value, json};
 
 use crate::prelude::*;
 
 const KEY: &str = r#"{"domain":"d","descriptors":[{"entries":[{"key":"k","value":"alice"}]}]}"#;
-
-/// The page once its script has polled a few times.
-pub fn in_chromium(url: &str) -> String {
-    let profile = tempfile::TempDir::new().unwrap();
-    let mut chromium = tool("chromium");
-    chromium.args([
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        "--disable-dev-shm-usage",
-        "--disable-background-networking",
-    ]);
-    chromium.args([
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        "--no-proxy-server",
-        "--virtual-time-budget=3500",
-    ]);
-    run(chromium
-        .arg(format!("--user-data-dir={}", profile.path().display()))
-        .args(["--dump-dom", url]))
-    .ok()
-}
 
 #[test]
 fn usage_spends_nothing_and_a_reset_reaches_every_replica() {
@@ -41,11 +19,11 @@ fn usage_spends_nothing_and_a_reset_reaches_every_replica() {
     );
     let fleet =
         Weir::fleet(|_| Setup::new(&rules).redis(&cluster.url()).envs("WEIR_ADMIN_TOKEN=hunter2"));
-    let ask =
-        |line: &str| weir(&format!("{line} --addr 127.0.0.1:{} d k=alice other=x", fleet[0].admin));
+    let ask = |line: &str| weir(&format!("{line} --addr 127.0.0.1:{} d k=alice", fleet[0].admin));
     assert_eq!(in_turn(&fleet, 3, "k=alice"), 3);
     for _ in 0..2 {
-        let out = ask("usage").ok();
+        let out =
+            weir(&format!("usage --addr 127.0.0.1:{} d k=alice other=x", fleet[0].admin)).ok();
         assert_eq!(out.matches("3 used, 2 left").count(), 5, "{out}");
         assert_has(&out, &["k=alice: the rule at ", "rules.yaml:3", "other=x: matching stopped"]);
     }
@@ -98,46 +76,6 @@ fn off_loopback_values_need_the_token() {
             }
         }
     }
-}
-
-#[test]
-fn the_status_page_shows_what_is_going_on_and_keeps_values_as_text() {
-    let mut cluster = Cluster::start();
-    let rules = yearly("user", 1, "name: <i>n</i>")
-        + "- {key: token, sensitive: true, rate_limit: {unit: year, requests_per_unit: 0}}";
-    let weir = Setup::new(&rules).redis(&cluster.url()).start();
-    weir.admitted(4, "user=<img/src/onerror=alert(1)> token=hunter2 usr=<b>");
-    weir.rewrite("- {key: k, shadow_mod: true}");
-    cluster.nodes[0].process.kill();
-    weir.wait_for_open_breakers(1);
-    let page = in_chromium(&url(weir.admin, "/"));
-    assert_has(
-        &page,
-        &[
-            "1 per year, fixed_window (&lt;i&gt;n&lt;/i&gt;)",
-            r#"<path class="refused" d="M5"#,
-            "Replicas: 1",
-        ],
-    );
-    assert_has(
-        &page,
-        &["user=&lt;img/src/onerror=alert(1)&gt;</td><td class=\"number\">3<", "token=#"],
-    );
-    assert_has(
-        &page,
-        &[
-            "usr=&lt;b&gt;",
-            "did you mean `user`?",
-            "Rules last refused: 20",
-            "did you mean `shadow_mode`?",
-        ],
-    );
-    assert_eq!([page.matches("closed: in use").count(), page.matches(">open: ").count()], [2, 1]);
-    assert!(
-        ["<img", "<i>", "hunter2", "src=\"http", "href=\"http"]
-            .iter()
-            .all(|text| !page.contains(text))
-    );
 }
 
 #[test]

@@ -6,7 +6,7 @@ use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::prelude::*;
+use crate::{prelude::*, support::browser::Browser};
 
 /// 2026-03-02T00:00Z.
 const START: i64 = 1_772_409_600_000;
@@ -243,8 +243,8 @@ fn two_rule_sets_are_compared_and_plotted_in_one_file() {
         ([3, 2], &json!(1), &json!(1))
     );
 
-    let page =
-        crate::admin::in_chromium(&format!("file://{}/report.html", desk.0.path().display()));
+    let mut browser = Browser::open(&format!("file://{}/report.html", desk.0.path().display()));
+    let page = browser.eval("document.documentElement.outerHTML").as_str().unwrap().to_owned();
     assert_has(
         &page,
         &[

@@ -5,7 +5,7 @@
 
 use std::{thread::sleep, time::Instant};
 
-use crate::{prelude::*, support::hurried::Hurried};
+use crate::{prelude::*, support::browser::Browser, support::hurried::Hurried};
 
 const TOO_SLOW: &str = "Redis is too slow";
 
@@ -79,8 +79,9 @@ fn three_replicas_keep_a_bucket_near_its_limit_and_say_that_redis_is_too_slow() 
         weir.wait_for("weir_redis_slow", &[], 1.0);
         assert_eq!(weir.log().matches(TOO_SLOW).count(), 1, "{}", weir.log());
     }
-    let page = crate::admin::in_chromium(&url(fleet[0].admin, "/"));
-    assert_has(&page, &[TOO_SLOW, "too slow: replies take "]);
+    let mut page = Browser::open(&url(fleet[0].admin, "/"));
+    page.wait_for("verdict", TOO_SLOW);
+    page.wait_for("shards", "too slow: replies take ");
     distant.link.delay(0);
     fleet[0].wait_for_log("Redis is quick again");
     assert_eq!(fleet[0].metric("weir_redis_slow", &[]), 0.0);

@@ -3,11 +3,10 @@
 use serde_json::{Value, json};
 
 use crate::{
-    admin::in_chromium,
     overrides::{managed, tell},
     prelude::*,
     simulate::{Desk, combined},
-    support::sharding::Sharding,
+    support::{browser::Browser, sharding::Sharding},
 };
 
 const RULES: &str = "- {key: slots, rate_limit: {in_flight: 2}}
@@ -252,14 +251,10 @@ fn callers_and_operators_see_slots_but_no_ticket() {
     assert_has(&call(&format!("weir_release={ticket}")), &["OK\n  weir_release: OK\n"]);
 
     assert_eq!(server.metric("weir_slots_peak", &["rule=\"slots\""]), 2.0);
-    let page = in_chromium(&url(server.admin, "/"));
-    assert_has(
-        &page,
-        &[
-            "slots=alice</td><td class=\"number\">2 of 2<",
-            "Slots</td><td class=\"number\">2</td><td class=\"number\">1<",
-        ],
-    );
+    let mut page = Browser::open(&url(server.admin, "/"));
+    page.wait_for("fullest", "slots=alice 2 of 2");
+    page.wait_for("tickets", "Slots 2 1");
+    let page = page.eval("document.body.innerHTML").to_string();
     assert!(
         server.log().contains("weir_release=#") && !(server.log() + &page).contains(&ticket[..30])
     );

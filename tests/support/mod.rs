@@ -1,6 +1,7 @@
 //! Real servers for the tests and the benchmarks, each on free loopback ports.
 #![allow(dead_code, reason = "each user needs a different part")]
 
+pub mod browser;
 pub mod client;
 pub mod envoy;
 pub mod http2;
