@@ -1,0 +1,56 @@
+{{/* Of every object. It leaves room for a suffix. */}}
+{{- define "weir.name" -}}
+{{ ternary .Release.Name (printf "%s-weir" .Release.Name) (contains "weir" .Release.Name) | trunc 57 | trimSuffix "-" }}
+{{- end }}
+
+{{- define "weir.labels" -}}
+app.kubernetes.io/name: {{ include "weir.name" . }}
+{{- end }}
+
+{{- define "weir.metadata" -}}
+name: {{ include "weir.name" . }}
+namespace: {{ .Release.Namespace | quote }}
+labels: { {{- include "weir.labels" . -}} }
+{{- end }}
+
+{{/* Empty for false. Replicas without a Redis would each admit a whole limit. */}}
+{{- define "weir.autoscales" -}}
+{{ if and .Values.redis.url .Values.autoscaling.enabled }}true{{ end }}
+{{- end }}
+
+{{/* A volume, from its name and a password's values. */}}
+{{- define "weir.passwordVolume" -}}
+- name: {{ .name }}
+  secret:
+    secretName: {{ .password.secretName | quote }}
+    items: [{key: {{ .password.key | default "password" | quote }}, path: password}]
+{{- end }}
+
+{{/* What the schema cannot say, or would say with a password in its message. */}}
+{{- define "weir.check" -}}
+{{- $urls := dict }}
+{{- with .redis.url }}{{ $_ := set $urls "redis" . }}{{ end }}
+{{- range $index, $peer := .region.peers }}{{ $_ := set $urls (printf "region.peers[%d]" $index) $peer.url }}{{ end }}
+{{- range $name, $url := $urls }}
+{{- if not (regexMatch "^[a-z+-]+://" $url) }}
+{{- fail (printf "%s.url must start with a scheme, as in redis://redis:6379" $name) }}
+{{- else if regexMatch "://[^@]*:.*@" $url }}
+{{- fail (printf "%s.url holds a password; put it in a Secret, and name that in %s.password" $name $name) }}
+{{- end }}
+{{- end }}
+{{- if not (or .rules .existingConfigMap) }}
+{{- fail "give rules, or an existingConfigMap that holds them" }}
+{{- end }}
+{{- if and (or .region.name .redis.password.secretName) (not .redis.url) }}
+{{- fail "region.name and redis.password need redis.url" }}
+{{- end }}
+{{- if and .region.peers (not .region.name) }}
+{{- fail "region.peers needs region.name" }}
+{{- end }}
+{{- if and .autoscaling.enabled (gt (int .autoscaling.minReplicas) (int .autoscaling.maxReplicas)) }}
+{{- fail "autoscaling.minReplicas is above autoscaling.maxReplicas" }}
+{{- end }}
+{{- if and .networkPolicy.enabled (not .networkPolicy.grpcFrom) }}
+{{- fail "networkPolicy.grpcFrom is empty, so no Envoy could ask weir and nothing would be limited" }}
+{{- end }}
+{{- end }}
