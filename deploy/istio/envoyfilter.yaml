@@ -1,9 +1,11 @@
-# Limits Istio's ingress gateway through the weir of deploy/kubernetes.
+# Made from the chart, by:
+#   target/tools/bin/python deploy/helm/render.py deploy/istio/values.yaml --only istio.yaml --into deploy/istio/envoyfilter.yaml
+---
 apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
 metadata:
   name: weir
-  namespace: istio-system
+  namespace: "istio-system"
 spec:
   workloadSelector:
     labels:
@@ -24,7 +26,7 @@ spec:
           name: envoy.filters.http.ratelimit
           typed_config:
             "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
-            domain: api
+            domain: "api"
             timeout: 0.02s
             rate_limit_service:
               transport_api_version: V3
@@ -41,6 +43,8 @@ spec:
         value:
           rate_limits:
             - actions:
-                - request_headers: {header_name: x-user, descriptor_key: user}
+              - request_headers:
+                  descriptor_key: user
+                  header_name: x-user
             - actions:
-                - remote_address: {}
+              - remote_address: {}

@@ -1,12 +1,10 @@
-# kubectl apply -k deploy/kubernetes. Set the image here, and the Redis in deployment.yaml.
+# kubectl apply -k deploy/kubernetes. Set the image here, and the Redis in weir.yaml.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: weir
 resources:
   - namespace.yaml
-  - deployment.yaml
-  - service.yaml
-  - scaling.yaml
+  - weir.yaml
 images:
   - name: weir
     newName: weir
