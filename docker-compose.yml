@@ -22,6 +22,7 @@ x-redis: &redis
 x-weir: &weir
   image: ${WEIR_IMAGE:-weir:local}
   read_only: true
+  tmpfs: [/tmp]
   cap_drop: [ALL]
   environment:
     WEIR_RULES: /rules
@@ -49,7 +50,7 @@ x-envoy: &envoy
 services:
   envoy:
     <<: *envoy
-    command: [envoy, -c, /etc/envoy/envoy.yaml]
+    command: [envoy, -c, /etc/envoy/envoy.yaml, --file-flush-interval-msec, "200"]
     ports: ["127.0.0.1:10000:10000"]
     depends_on:
       upstream: &healthy {condition: service_healthy}

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../docs/rules.schema.json
 domain: api
-response: {headers: x-ratelimit}
+response: {headers: x-ratelimit, metadata: true}
 descriptors:
   # Each user may make 5 calls at once, and regains one every 6 seconds.
   - key: user

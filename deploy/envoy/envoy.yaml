@@ -14,6 +14,19 @@ static_resources:
                 stat_prefix: front
                 # Otherwise a client can choose its own remote_address with X-Forwarded-For.
                 use_remote_address: true
+                # The verdict needs `response: {metadata: true}` in the rules. It is `-` if weir did not answer.
+                access_log:
+                  - name: envoy.access_loggers.stdout
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
+                      log_format:
+                        text_format_source:
+                          inline_string: >
+                            [%START_TIME%] %DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%
+                            "%REQ(:METHOD)% %REQ(:PATH)%" %RESPONSE_CODE%
+                            weir=%DYNAMIC_METADATA(envoy.filters.http.ratelimit:weir:code)%
+                            rule=%DYNAMIC_METADATA(envoy.filters.http.ratelimit:weir:rule)%
+                            remaining=%DYNAMIC_METADATA(envoy.filters.http.ratelimit:weir:remaining)%
                 route_config:
                   virtual_hosts:
                     - name: all

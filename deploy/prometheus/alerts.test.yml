@@ -3,7 +3,7 @@ rule_files: [alerts.yml]
 tests:
   - interval: 1m
     input_series:
-      - {series: 'up{job="weir", instance="a"}', values: 1 1 1 1 1 0 0 0 0}
+      - {series: 'weir_replicas{job="any-name", instance="a"}', values: 1 1 1 1 1 stale}
       - {series: 'weir_breaker_open{shard="r:6379", instance="a"}', values: 0 0 1 1 1}
       - {series: 'weir_redis_slow{shard="s:6379", instance="a"}', values: 0 1 0 1 1}
       - {series: 'weir_redis_errors_total{cause="NOPERM", instance="a"}', values: 0+100x4}

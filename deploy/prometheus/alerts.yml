@@ -2,7 +2,8 @@ groups:
   - name: weir
     rules:
       - alert: WeirDown
-        expr: absent(up{job="weir"} == 1)
+        # Every replica exports this, and a failed scrape ends its series at once.
+        expr: absent(weir_replicas)
         for: 1m
         labels: {severity: critical}
         annotations:

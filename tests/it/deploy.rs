@@ -18,7 +18,7 @@ pub fn yaml(text: &str) -> Value {
     serde_saphyr::from_str(text).unwrap()
 }
 
-fn in_project(name: &str, line: &str) -> Finished {
+pub fn in_project(name: &str, line: &str) -> Finished {
     run(tool(name).current_dir(project()).args(line.split(' ')))
 }
 
@@ -37,13 +37,8 @@ pub fn envoy(config: &str, ports: &[(u16, u16)]) -> Envoy {
     Envoy::start(&config.replace("timeout: 0.02s", "timeout: 30s"), ports[0].1, admin)
 }
 
-fn assert_limits(config: &str) {
-    let weir = Setup::bare().args("--rules config").start();
-    assert_limits_through(config, &weir, weir.grpc);
-}
-
 /// `port` leads to `weir`.
-fn assert_limits_through(config: &str, weir: &Weir, port: u16) {
+fn assert_limits_through(config: &str, weir: &Weir, port: u16) -> Envoy {
     let upstream = envoy(&read("deploy/envoy/upstream.yaml"), &[(8000, free_port())]);
     let front = envoy(config, &[(10_000, free_port()), (8081, port), (8000, upstream.port)]);
     assert_eq!(front.statuses("x-user: alice"), [200, 200, 200, 200, 200, 429]);
@@ -53,11 +48,20 @@ fn assert_limits_through(config: &str, weir: &Weir, port: u16) {
         ("hello\n", vec!["100"])
     );
     assert_eq!(weir.left(request("remote_address=192.0.2.1").in_domain("api")), 100);
+    front
 }
 
 #[test]
-fn the_envoy_config_limits_by_user_and_by_address() {
-    assert_limits(&read("deploy/envoy/envoy.yaml"));
+fn the_envoy_config_limits_by_user_and_by_address_and_logs_the_verdict() {
+    let weir = Setup::bare().args("--rules config").start();
+    let front = assert_limits_through(&read("deploy/envoy/envoy.yaml"), &weir, weir.grpc);
+    wait_until("the last request is logged", || {
+        front.process.log().contains("rule=remote_address")
+    });
+    assert_has(
+        &front.process.log(),
+        &["200 weir=OK rule=user remaining=4", "429 weir=OVER_LIMIT rule=user"],
+    );
 }
 
 /// The config of deploy/envoy, under the patches of an EnvoyFilter.
@@ -158,6 +162,10 @@ fn every_metric_that_the_dashboard_alerts_and_docs_name_is_exported() {
         panels.as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap())
     {
         let query = target["expr"].as_str().unwrap().replace("$__rate_interval", "1m");
+        let elsewhere = query.replace("$domain", "other");
+        assert!(elsewhere == query || prometheus.query(&elsewhere).is_empty(), "{query}");
+        assert!(query.contains("$domain") || !query.contains("(domain"), "{query}");
+        let query = query.replace("$domain", "d");
         wait_until(&format!("{query} gives a series"), || !prometheus.query(&query).is_empty());
     }
 }
@@ -170,6 +178,16 @@ fn the_kubernetes_manifests_build_and_fit_their_schemas() {
     let checked = run(tool("kubernetes-validate").arg("--strict").arg(built)).ok();
     assert_eq!(checked.matches(" passed for ").count(), 7, "{checked}");
     assert_eq!(weir("check deploy/kubernetes/rules.yaml").err, "");
+}
+
+#[test]
+fn the_workflows_fit_their_schema() {
+    let files = ".github/workflows/ci.yml .github/workflows/release.yml";
+    let said = in_project(
+        "check-jsonschema",
+        &format!("--builtin-schema vendor.github-workflows {files}"),
+    );
+    assert_has(&said.ok(), &["ok"]);
 }
 
 #[test]
