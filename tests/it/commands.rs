@@ -117,3 +117,12 @@ fn bash_completes_commands_and_flags() {
     );
     assert_has(&weir("completions csh").err, &["bash", "zsh", "fish"]);
 }
+
+#[test]
+fn an_empty_number_of_threads_is_unset_and_a_bad_one_is_named() {
+    let setup = |threads| Setup::new(&yearly("k", 1, "")).env("TOKIO_WORKER_THREADS", threads);
+    assert!(setup("").start().passes("k=v"));
+    let (code, log) = setup("0").fails();
+    assert_eq!(code, Some(2));
+    assert_has(&log, &["TOKIO_WORKER_THREADS must be a number"]);
+}
