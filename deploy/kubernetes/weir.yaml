@@ -37,6 +37,8 @@ spec:
         prometheus.io/scrape: "true"
     spec:
       automountServiceAccountToken: false
+      # A Service called `grpc` or `debug` would set GRPC_PORT or DEBUG_PORT, which weir reads.
+      enableServiceLinks: false
       terminationGracePeriodSeconds: 35
       securityContext:
         runAsNonRoot: true

@@ -23,7 +23,7 @@ extraEnv: [{name: CACHE_KEY_PREFIX, value: "own:"}]
 image: {repository: weir, tag: "1.2", pullSecrets: [{name: pull}]}
 serviceMonitor: {enabled: true, labels: {release: monitoring}}
 networkPolicy: {enabled: true, grpcFrom: [{namespaceSelector: {matchLabels: {team: edge}}}]}
-istio: {enabled: true}
+istio: {enabled: true, domain: text}
 nodeSelector: {pool: edge}
 "#;
 
@@ -160,6 +160,15 @@ fn a_bad_value_fails_with_its_name() {
         ("redis: {url: 'u:hunter2@r'}", "redis.url"),
         ("redis: {url: 'redis://:hunter2@r'}", "redis.url"),
         ("rules: [{descriptors: []}]", "rules/0"),
+        (
+            "rules: [{domain: d, descriptors: [{key: a, descriptors: [{key: b, value: NO}]}]}]",
+            "descriptors/0/value",
+        ),
+        ("threads: null", "threads"),
+        ("{redis: {url: 'redis://r'}, replicas: 5}", "autoscaling.enabled"),
+        ("networkPolicy: {grpcFrom: [{podSelector: {app: envoy}}]}", "grpcFrom/0/podSelector"),
+        ("extraEnv: [{name: REDIS_URL, value: r}]", "redis.url"),
+        ("istio: {enabled: true, domain: other}", "istio.domain"),
         ("rules: []", "existingConfigMap"),
         ("{redis: {url: 'redis://r'}, autoscaling: {minReplicas: 30}}", "autoscaling.minReplicas"),
         ("region: {name: eu}", "redis.url"),

@@ -1,12 +1,13 @@
 image:
   repository: weir
-  # The default is the chart's appVersion.
+  # The default is the chart's appVersion. It may end in @sha256:DIGEST.
   tag: ""
   pullPolicy: IfNotPresent
   pullSecrets: []
 
 # One item for each rule file: as YAML, or as the file's text, which Helm leaves as it is written.
-# weir reloads them, so a change replaces no pod.
+# Quote a key or value that looks like a number or a yes or no. weir reloads the rules, so a
+# change replaces no pod.
 rules:
   - domain: api
     defaults: {algorithm: token_bucket, unit: minute}
@@ -31,7 +32,7 @@ region:
   name: ""
   peers: []
 
-# Used while autoscaling is off.
+# A fixed number needs `autoscaling.enabled: false`.
 replicas: 2
 autoscaling: {enabled: true, minReplicas: 2, maxReplicas: 20, cpuPercent: 80}
 disruptionBudget: {enabled: true, maxUnavailable: 1}
@@ -44,6 +45,7 @@ resources:
 threads: 2
 # Time for a pod's removal to reach every Envoy.
 drainSeconds: 5
+logFormat: json
 
 # Both need the Prometheus Operator. `labels` are those by which your Prometheus selects them.
 serviceMonitor: {enabled: false, alerts: true, interval: 15s, labels: {}}
@@ -62,6 +64,7 @@ istio:
   # The gateway's labels. The default is `istio: ingressgateway`.
   selector: {}
   domain: api
+  # In seconds, as Envoy takes it.
   timeout: 0.02s
   clusterDomain: cluster.local
   # Each item is one descriptor.

@@ -15,12 +15,14 @@ spec:
   template:
     metadata:
       labels:
-        {{- merge (include "weir.labels" . | fromYaml) $values.podLabels | toYaml | nindent 8 }}
+        {{- merge (include "weir.labels" . | fromYaml) ($values.podLabels | default dict) | toYaml | nindent 8 }}
       {{- $scrape := ternary dict (dict "prometheus.io/scrape" "true" "prometheus.io/port" "8080") $values.serviceMonitor.enabled }}
       annotations:
-        {{- mergeOverwrite $scrape $values.podAnnotations | toYaml | nindent 8 }}
+        {{- mergeOverwrite $scrape ($values.podAnnotations | default dict) | toYaml | nindent 8 }}
     spec:
       automountServiceAccountToken: false
+      # A Service called `grpc` or `debug` would set GRPC_PORT or DEBUG_PORT, which weir reads.
+      enableServiceLinks: false
       terminationGracePeriodSeconds: {{ add $values.drainSeconds 30 }}
       securityContext:
         runAsNonRoot: true
@@ -68,7 +70,7 @@ spec:
             {{- with $values.region.name }}
             - {name: WEIR_REGION, value: {{ quote . }}}
             {{- end }}
-            - {name: WEIR_LOG_FORMAT, value: json}
+            - {name: WEIR_LOG_FORMAT, value: {{ $values.logFormat }}}
             - {name: WEIR_DRAIN_TIME, value: {{ $values.drainSeconds }}s}
             - {name: TOKIO_WORKER_THREADS, value: {{ quote $values.threads }}}
             {{- with $values.adminToken }}
