@@ -121,9 +121,8 @@ impl Key {
             for listed in &descriptor.overrides {
                 writeln!(out, "  overridden: {}", overrides::describe(listed))?;
             }
-            for LimitUsage {
-                limit, used, remaining, reset_seconds, banned_seconds, tickets, ..
-            } in descriptor.limits
+            for LimitUsage { limit, used, remaining, reset_seconds, banned_seconds, tickets } in
+                descriptor.limits
             {
                 let time = |seconds| humantime::format_duration(Duration::from_secs(seconds));
                 match action {

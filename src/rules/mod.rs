@@ -270,7 +270,7 @@ impl Rules {
     pub fn typed(&self, entries: &[Entry]) -> Option<String> {
         let mut typed = String::new();
         for Entry { key, value } in entries {
-            for (part, special, end) in [(key, r",\=", '='), (value, r",\", ',')] {
+            for (part, special, end) in [(key, r",\=", '='), (value, r",\#", ',')] {
                 let fits = part.len() <= MOST_SHOWN && typed.len() < MOST_OF_A_DESCRIPTOR;
                 let text = str::from_utf8(part).ok().filter(|_| fits && !self.is_sensitive(key))?;
                 for letter in text.chars() {

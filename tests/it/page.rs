@@ -16,7 +16,9 @@ fn refused(minutes: &Value) -> u64 {
 #[test]
 fn an_operator_finds_a_refused_customer_and_helps_them_by_keyboard_alone() {
     let redis = Redis::start();
-    let rules = yearly("k", 2, "charge: admitted") + &yearly("b", 1, "ban: {after: 2, for: 1h}");
+    let rules = yearly("k", 2, "charge: admitted")
+        + &yearly("b", 1, "ban: {after: 2, for: 1h}")
+        + "- {key: two, defaults: {requests_per_unit: 9}, rate_limits: [{name: first, unit: day}, {unit: year}]}";
     let start = |name| {
         let setup = Setup::new(&rules).redis(&redis.url());
         setup.env("WEIR_ADMIN_TOKEN", "sésame").env("HOSTNAME", name).start()
@@ -58,6 +60,20 @@ fn an_operator_finds_a_refused_customer_and_helps_them_by_keyboard_alone() {
     page.wait_for("done", "b=bot: its ban was lifted");
     assert_has(&page.text("limits"), &["used up"]);
     other.wait_for("weir_bans", &[], 0.0);
+
+    for (shown, cause) in
+        [("k=#2a0eead8", "type the value itself"), (r"k=a\nb", "control character")]
+    {
+        page.enter("#descriptor", shown);
+        page.wait_for("found", cause);
+    }
+    // A limit that is lifted can still be named.
+    page.enter("#descriptor", "two=v");
+    page.wait_for("found", "two=v");
+    for (size, override_shown) in [("unlimited", "first unlimited"), ("50", "first 50")] {
+        page.enter("#size", size);
+        page.wait_for("own-overrides", override_shown);
+    }
 
     page.enter("#filter", "A,B");
     page.wait_for("caption", "of the keys that match. In the last hour: 4 refused");

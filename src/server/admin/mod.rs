@@ -23,7 +23,10 @@ use super::{App, http::aside, reports};
 type Refusal = (StatusCode, String);
 
 fn redis_is_away() -> Refusal {
-    (StatusCode::SERVICE_UNAVAILABLE, "Redis did not answer; try again\n".into())
+    (
+        StatusCode::SERVICE_UNAVAILABLE,
+        "Redis did not answer, or denied a command; see weir's log, and try again\n".into(),
+    )
 }
 
 struct Admin {

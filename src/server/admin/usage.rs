@@ -45,6 +45,9 @@ pub struct DescriptorUsage {
     pub rule: Option<String>,
     pub mismatch: Option<String>,
     pub limits: Vec<LimitUsage>,
+    /// What an override calls each limit of the rule, also one that it is exempt from.
+    #[serde(default)]
+    pub names: Vec<String>,
     #[serde(default)]
     pub overrides: Vec<Listed>,
 }
@@ -52,9 +55,6 @@ pub struct DescriptorUsage {
 #[derive(Serialize, Deserialize)]
 pub struct LimitUsage {
     pub limit: String,
-    /// What an override calls it.
-    #[serde(default)]
-    pub name: String,
     pub used: u64,
     pub remaining: u64,
     pub reset_seconds: u64,
@@ -175,7 +175,6 @@ async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
         let limit = |(reading, tickets): (&Reading, _)| LimitUsage {
             tickets,
             limit: reading.describe(),
-            name: reading.limit.label(),
             used: reading.before,
             remaining: reading.remaining,
             reset_seconds: reading.reset_seconds(),
@@ -196,6 +195,7 @@ async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
                 .zip(tickets)
                 .map(limit)
                 .collect(),
+            names: demand.policy.limits.iter().map(|limit| limit.label()).collect(),
             overrides: overrides_of(store, demand),
         });
     }

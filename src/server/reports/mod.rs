@@ -9,8 +9,8 @@ mod totals;
 
 use std::{sync::Arc, time::Duration};
 
-use parking_lot::Mutex;
 use tokio::{
+    sync::Mutex,
     task::spawn_blocking,
     time::{sleep, timeout},
 };
@@ -31,8 +31,8 @@ const PATIENCE: Duration = Duration::from_millis(700);
 
 #[derive(Default)]
 pub struct Reports {
-    outbox: Mutex<Outbox>,
-    inbox: tokio::sync::Mutex<Inbox>,
+    outbox: Arc<Mutex<Outbox>>,
+    inbox: Mutex<Inbox>,
 }
 
 /// A report, and how long ago it was written.
@@ -55,23 +55,28 @@ pub async fn run(app: Arc<App>) {
 /// Hands in the last counts, and says that this replica is not to be missed.
 pub async fn leave(app: &Arc<App>) {
     gather(app).await;
-    app.reports.outbox.lock().close();
+    app.reports.outbox.lock().await.close();
     _ = timeout(PATIENCE, send(app)).await;
 }
 
 /// On another thread, as there may be many rules.
 async fn gather(app: &Arc<App>) {
-    let app = app.clone();
-    _ = spawn_blocking(move || app.reports.outbox.lock().gather(&app, this_minute())).await;
+    let (app, mut outbox) = (app.clone(), app.reports.outbox.clone().lock_owned().await);
+    _ = spawn_blocking(move || outbox.gather(&app, this_minute())).await;
 }
 
 async fn send(app: &App) -> Option<()> {
     let shared = app.service.store.shared()?;
     loop {
-        let (report, replaces) = app.reports.outbox.lock().unsent()?;
+        let (report, replaces) = app.reports.outbox.lock().await.unsent()?;
         let line = serde_json::to_string(&*report).ok()?;
         let reply = shared.eval(SCRIPT, KEY, &["write", &replaces.to_string(), &line]).await?;
-        app.reports.outbox.lock().sent(&report, reply.first()?.parse().ok()?);
+        let [place, replaced] = &reply[..] else { return None };
+        let mut outbox = app.reports.outbox.lock().await;
+        if replaces != 0 && replaced == "0" {
+            outbox.send_all_again();
+        }
+        outbox.sent(&report, place.parse().ok()?);
     }
 }
 
@@ -79,7 +84,7 @@ async fn send(app: &App) -> Option<()> {
 pub async fn all(app: &Arc<App>) -> (Vec<Aged>, bool) {
     gather(app).await;
     let (id, own) = {
-        let outbox = app.reports.outbox.lock();
+        let outbox = app.reports.outbox.lock().await;
         (outbox.replica, outbox.reports())
     };
     let own = own.into_iter().map(|report| (report, Duration::ZERO));

@@ -169,6 +169,11 @@ impl Outbox {
         }
     }
 
+    /// For when Redis has lost data. A line that it still has is only moved.
+    pub fn send_all_again(&mut self) {
+        self.entries.iter_mut().for_each(|entry| (entry.place, entry.is_sent) = (0, false));
+    }
+
     pub fn reports(&self) -> Vec<Arc<Report>> {
         self.entries.iter().map(|entry| entry.report.clone()).collect()
     }
@@ -247,5 +252,7 @@ mod tests {
         assert_eq!(flush(&mut outbox), [(2, 1002), (3, 0), (4, 0)]);
         (5..500).for_each(|minute| outbox.put(report(minute, 5)));
         assert_eq!(flush(&mut outbox).len(), MINUTES as usize);
+        outbox.send_all_again();
+        assert_eq!(flush(&mut outbox), (440..500).map(|minute| (minute, 0)).collect::<Vec<_>>());
     }
 }

@@ -1,7 +1,8 @@
 -- KEYS[1] is a sorted set of reports: lines of JSON, laid out in report.rs. Each is scored by its
 -- place: the microsecond at which it came, or the next that was free.
 --
--- ARGV `write`, the place of the line that it replaces or 0, and a line: returns its place.
+-- ARGV `write`, the place of the line that it replaces or 0, and a line: returns its place, and
+-- how many lines it has replaced.
 -- ARGV `read` and a place: returns the time, the last place, and a page of later lines and places.
 
 local LIFE_MILLIS, PAGE = 61 * 60 * 1000, 16
@@ -21,8 +22,8 @@ if ARGV[1] == 'read' then
 end
 
 local place = math.max(now, last + 1)
+local replaced = redis.call('ZREMRANGEBYSCORE', key, ARGV[2], ARGV[2])
 redis.call('ZADD', key, text(place), ARGV[3])
 redis.call('PEXPIRE', key, LIFE_MILLIS)
-redis.call('ZREMRANGEBYSCORE', key, ARGV[2], ARGV[2])
 redis.call('ZREMRANGEBYSCORE', key, 1, text(now - 1000 * LIFE_MILLIS))
-return { text(place) }
+return { text(place), text(replaced) }

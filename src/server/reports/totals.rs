@@ -1,6 +1,9 @@
 //! How the fleet is doing at this moment.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use serde::Serialize;
 
@@ -59,6 +62,10 @@ impl Totals {
                 traffic: Traffic::of(&[&vitals.calls]),
             });
         }
+        // One that was killed has come back under its name.
+        let live = replicas.iter().filter(|own| own.silent_seconds.is_none());
+        let live: BTreeSet<_> = live.map(|own| own.name.clone()).collect();
+        replicas.retain(|own| own.silent_seconds.is_none() || !live.contains(&own.name));
         Self { traffic: Traffic::of(&heard), replicas }
     }
 }
@@ -101,13 +108,18 @@ mod tests {
     fn latency_is_of_all_calls_together_and_a_silent_replica_is_named_but_not_added() {
         let aged = |replica, age, times: Option<Vec<(u64, u64)>>| {
             let calls = |times| Calls { seconds: 10.0, refused: 10, times, ..Calls::default() };
-            let vitals = times.map(|times| Vitals { calls: calls(times), ..Vitals::default() });
+            let vitals = times.map(|times| Vitals {
+                name: (replica % 8_u32).to_string(),
+                calls: calls(times),
+                ..Vitals::default()
+            });
             (Report { replica, vitals, ..Report::default() }.into(), Duration::from_secs(age))
         };
         let totals = Totals::of(&[
             aged(9, 0, Some(vec![(100, 980)])),
             aged(1, 1, Some(vec![(100, 5), (9000, 15)])),
             aged(2, 30, Some(vec![(50_000, 5000)])),
+            aged(17, 30, Some(vec![])),
             aged(3, 600, Some(vec![])),
             aged(4, 3, Some(vec![(1, 1)])),
             aged(4, 1, None),

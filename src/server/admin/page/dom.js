@@ -18,8 +18,8 @@ export function element(tag, className, ...children) {
 }
 
 /**
- * Leaves alone what is the same already, so that a selection stays and a screen reader is quiet.
- * A button that had the focus keeps it.
+ * Leaves alone what is the same already, so that a screen reader is quiet. A button that had the
+ * focus keeps it.
  * @param {Element} parent
  * @param {Node[]} children
  */

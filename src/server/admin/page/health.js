@@ -16,7 +16,9 @@ export function showVerdict(troubles) {
 }
 
 /** @param {Status} status */
-function troublesOf({ fleet: { replicas, traffic }, last_load, whole }) {
+function troublesOf({ fleet: { replicas: all, traffic }, last_load, whole }) {
+  // While this replica cannot read reports, the silence of the others says nothing of them.
+  const replicas = all.filter((replica) => whole || replica === all[0]);
   /** @type {Map<string, number>} */
   const counts = new Map();
   for (const replica of replicas) {
@@ -27,7 +29,7 @@ function troublesOf({ fleet: { replicas, traffic }, last_load, whole }) {
     ...[...counts].map(([text, count]) => (replicas.length > 1 ? `${text} (${count} of ${replicas.length} replicas)` : text)),
     traffic.errors > 0 ? "Calls end in errors, which Envoy lets through. The log has the cause." : "",
     (traffic.p99_micros || 0) > 20000 ? "Over 1% of calls take longer than Envoy's usual 20 ms." : "",
-    whole ? "" : "The other replicas' reports could not all be read from Redis, so the fleet's figures may be short.",
+    whole ? "" : "The other replicas' reports cannot be read from Redis, so their state is unknown and the figures may be too low.",
     last_load && last_load.error ? `The refused rules: ${last_load.error}` : "",
   ].filter(Boolean);
 }

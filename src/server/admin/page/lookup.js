@@ -16,6 +16,9 @@ let lookups = 0;
  * @param {string} text
  */
 function entries(text) {
+  // Taken as it is, either would stand for another key than the one that was shown.
+  if (/(=|\.\.\.)#[0-9a-f]{8}(,|$)/.test(text)) throw new Error("that is the hash of a hidden or long value; type the value itself");
+  if (/\\[a-z]/.test(text.replace(/\\\\/g, ""))) throw new Error("a control character cannot be typed here; for a backslash, type two");
   const all = [[""]];
   for (const [letter, plain] of text.matchAll(/\\(.)|./gsu)) {
     const pair = all[all.length - 1];
@@ -89,8 +92,9 @@ async function lookUp(readKey) {
     ["Until", "", (override) => override.until || "it is removed"],
     ["Note", "", (override) => override.note || ""],
   ]);
-  const names = limits.length > 1 ? limits.map((limit) => new Option(limit.name, limit.name)) : [];
-  update(find("name"), [new Option("all limits", ""), ...names]);
+  const names = found && found.usage.names.length > 1 ? found.usage.names : [];
+  const all = new Option(names.length ? "all (0 or unlimited)" : "all limits", "");
+  update(find("name"), [...names.map((name) => new Option(name, name)), all]);
   showActions();
 }
 

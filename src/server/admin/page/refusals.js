@@ -36,7 +36,7 @@ function descriptor({ domain, name, typed }) {
 
 /** @param {number} count */
 function more(count) {
-  return count > ROWS_SHOWN ? `The filter finds ${number(count - ROWS_SHOWN)} more. ` : "";
+  return count > ROWS_SHOWN ? `There are ${number(count - ROWS_SHOWN)} more: use the filter. ` : "";
 }
 
 /** @param {import("./api.js").Status} status */
@@ -52,13 +52,13 @@ export function showRefusals({ hour, rules: loaded, unmatched }) {
   const rules = [...hour.rules, ...idle].filter(matches);
   const keys = hour.keys.filter(matches);
 
-  const ofKeys = words.length > 0 && rules.length === 0;
+  const ofKeys = words.length > 0 && sum(together(keys))[1] > sum(together(rules))[1];
   const minutes = words.length ? together(ofKeys ? keys : rules) : hour.all;
   const [admitted, refused] = sum(minutes).map(number);
   update(find("caption"), [element("span", "",
     `Descriptors a minute${words.length ? `, of the ${ofKeys ? "keys" : "rules"} that match` : ""}. In the last hour: `,
     ...(ofKeys ? [] : [element("b", "admitted", `${admitted} admitted`), ", "]),
-    element("b", "refused", `${refused} refused`), ".")]);
+    element("b", "refused", `${refused} refused`), ", with those that shadow mode let pass.")]);
   update(find("chart"), [chart(minutes, hour.minute, find("chart").clientWidth)]);
 
   table("keys", "Most refused keys", keys.slice(0, ROWS_SHOWN), [
@@ -74,5 +74,5 @@ export function showRefusals({ hour, rules: loaded, unmatched }) {
     ["Last hour", "", (rule) => bars(rule.minutes)],
     ["Admitted", "number admitted", (rule) => number(sum(rule.minutes)[0])],
     ["Refused", "number refused", (rule) => number(sum(rule.minutes)[1])],
-  ], `${more(rules.length)}What shadow mode would have refused counts as refused.`);
+  ], more(rules.length));
 }

@@ -37,7 +37,10 @@ async function refresh() {
 
 async function poll() {
   try {
-    if (!document.hidden || !latest) await refresh();
+    // New rows would end a selection before it is copied.
+    const range = getSelection();
+    const isCopying = range && !range.isCollapsed && find("keys").contains(range.anchorNode);
+    if (!(document.hidden || isCopying) || !latest) await refresh();
   } finally {
     setTimeout(poll, PERIOD_MILLIS);
   }
@@ -47,10 +50,11 @@ const redraw = () => latest && showRefusals(latest);
 addEventListener("resize", redraw);
 addEventListener("submit", (event) => event.preventDefault());
 find("filter").addEventListener("input", redraw);
-find("unlock").addEventListener("submit", () => {
+find("unlock").addEventListener("submit", async () => {
   setToken(find("token").value);
   find("token").value = "";
-  refresh();
+  await refresh();
+  if (find("unlock").hidden) find("token-state").focus();
 });
 find("keys").addEventListener("click", async (event) => {
   const { domain, typed } = /** @type {HTMLElement} */ (event.target).dataset;
