@@ -58,7 +58,7 @@ export function showRefusals({ hour, rules: loaded, unmatched }) {
   update(find("caption"), [element("span", "",
     `Descriptors a minute${words.length ? `, of the ${ofKeys ? "keys" : "rules"} that match` : ""}. In the last hour: `,
     ...(ofKeys ? [] : [element("b", "admitted", `${admitted} admitted`), ", "]),
-    element("b", "refused", `${refused} refused`), ", with those that shadow mode let pass.")]);
+    element("b", "refused", `${refused} refused`), ". Refusals in shadow mode count too.")]);
   update(find("chart"), [chart(minutes, hour.minute, find("chart").clientWidth)]);
 
   table("keys", "Most refused keys", keys.slice(0, ROWS_SHOWN), [
