@@ -14,6 +14,7 @@ use super::{
     requests,
     summary::{Format, Summary, Unreadable},
     time::Clock,
+    words::is_address,
     wrappers::{self, Wrapper},
 };
 use crate::rules::{Descriptor, Entry, Request, printable};
@@ -45,6 +46,11 @@ fn no_request(cause: &str) -> Refusal {
 fn names_a_method(text: &[u8]) -> bool {
     let mut words = text.split(|byte| !byte.is_ascii_alphanumeric());
     words.any(|word| matches!(word, b"GET" | b"POST" | b"PUT" | b"PATCH" | b"DELETE" | b"HEAD"))
+}
+
+fn has_an_address_and_a_path(text: &[u8]) -> bool {
+    let words = || text.split(|byte| b" \t|,;=\"".contains(byte));
+    words().any(|word| word.starts_with(b"/")) && words().any(is_address)
 }
 
 pub struct Reader<'a> {
@@ -89,7 +95,9 @@ impl<'a> Reader<'a> {
         };
         let has = |sign: &[u8]| memchr::memmem::find(text, sign).is_some();
         // nginx names the request in its warnings.
-        let tells_of_a_request = (has(b" HTTP/") || names_a_method(text)) && !has(b", request: ");
+        let tells_of_a_request =
+            (has(b" HTTP/") || names_a_method(text) || has_an_address_and_a_path(text))
+                && !has(b", request: ");
         let is_lost = may_be_a_request
             && (tells_of_a_request
                 || has(b"{\"") && cause.contains("JSON")

@@ -246,6 +246,7 @@ fn other_output_is_only_counted_but_lost_requests_forbid_any_figure() {
 #[test]
 fn requests_in_an_unknown_format_are_lost_and_a_proxys_words_about_one_are_not() {
     for lost in [
+        "2026-03-02T00:00:01Z\t192.0.2.1\t/a\t200",
         "time=2026-03-02T00:00:01Z ip=192.0.2.1 method=GET path=/a",
         r#"{"ts":1772409601,"ip":"192.0.2.1","verb":"GET","url":"/a"}"#,
         r#"{"time":0.003,"remote_addr":"192.0.2.1","status":200}"#,
