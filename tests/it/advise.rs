@@ -133,7 +133,7 @@ fn limits_are_checked_on_the_end_of_the_log_and_whoever_they_refuse_there_is_nam
 fn lines_that_rules_share_and_a_scale_are_warned_of() {
     let rules = "- {key: tier, value: free, descriptors: &all [{key: user, rate_limit: {unit: day, requests_per_unit: 9}}]}
 - {key: tier, value: pro, scale: 10, descriptors: *all}";
-    let desk = Desk::new(rules, &traffic(300, 1));
+    let desk = Desk::new(rules, traffic(300, 1));
     let out = desk.run("advise --descriptor tier=@pro,user=remote_address log").ok();
     assert_has(&out, &["2 rules share these lines", "divided by the rule's scale of 10"]);
 }

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 /// Case is ignored, and `-` is `_`.
 pub fn is_same_name(one: &str, other: &str) -> bool {
     let plain = |byte: u8| if byte == b'-' { b'_' } else { byte.to_ascii_lowercase() };
-    one.len() == other.len() && one.bytes().map(plain).eq(other.bytes().map(plain))
+    one == other || one.len() == other.len() && one.bytes().map(plain).eq(other.bytes().map(plain))
 }
 
 /// Servers copy a header's bytes into their JSON as they are, or as nginx's `\x22`. This spells each

@@ -1,5 +1,6 @@
--- KEYS[1] is a controller's hash: its `state`, when its next step is `due`, and its `traffic`: for each
--- replica four doubles, which are its number, when it counts as gone, and what it admits and refuses.
+-- KEYS[1] is a controller's hash: its `state`, when its next step is `due`, and its `traffic`: for
+-- each replica four doubles, which are its number, when it counts as gone, and what it admits and
+-- refuses.
 -- ARGV: the interval and the key's life in milliseconds, then either a new state to store, or the
 -- caller's number and its two rates.
 -- Returns the state, 1 if the caller is to take the next step, and the sums of the two rates.

@@ -106,10 +106,10 @@ mod tests {
 
     #[test]
     fn latency_is_of_all_calls_together_and_a_silent_replica_is_named_but_not_added() {
-        let aged = |replica, age, times: Option<Vec<(u64, u64)>>| {
+        let aged = |replica: u32, age, times: Option<Vec<(u64, u64)>>| {
             let calls = |times| Calls { seconds: 10.0, refused: 10, times, ..Calls::default() };
             let vitals = times.map(|times| Vitals {
-                name: (replica % 8_u32).to_string(),
+                name: (replica % 8).to_string(),
                 calls: calls(times),
                 ..Vitals::default()
             });
