@@ -172,7 +172,7 @@ fn what_is_learned_of_the_whole_fleets_traffic_is_shown_and_outlasts_every_repli
     let scraped = text.clone();
     let (port, _exporter) = exporter(move || scraped.lock().unwrap().clone());
     let (prometheus, redis) = (Prometheus::scraping(port), Redis::start());
-    let signals = "learn: true, interval: 500ms, stale_after: 2s, signals: [{query: errors, low: 0, high: 1%}]";
+    let signals = "learn: true, ceiling: 1, interval: 500ms, stale_after: 2s, signals: [{query: errors, low: 0, high: 1%}]";
     let rules = rules(
         "algorithm: token_bucket, unit: second, requests_per_unit: 1000, burst: 300",
         prometheus.port,
@@ -191,12 +191,12 @@ fn what_is_learned_of_the_whole_fleets_traffic_is_shown_and_outlasts_every_repli
             done()
         });
     };
-    offer_until("a higher rate is tried", &|| fleet[0].log().contains("so more is tried"));
-    // Each replica has admitted half of it.
-    let known = learned(&fleet[0]);
-    let rate: f64 =
-        known.strip_prefix("at least ").unwrap().split(' ').next().unwrap().parse().unwrap();
-    assert!((600.0..1600.0).contains(&rate), "{known}");
+    // Each replica admits half of the 1,000, and the rate that is known only rises.
+    offer_until("the rates of both are added up", &|| {
+        let known = learned(&fleet[0]);
+        let rate = known.strip_prefix("at least ").and_then(|rest| rest.split(' ').next());
+        rate.is_some_and(|rate| rate.parse::<u32>().unwrap() > 750)
+    });
 
     *text.lock().unwrap() = "errors 0.5\n".into();
     offer_until("the limit is cut", &|| !learned(&fleet[0]).starts_with("at least"));

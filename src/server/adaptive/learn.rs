@@ -22,7 +22,7 @@ const BOLDER_AFTER: u32 = 6;
 const WORSE: f64 = 1.25;
 /// Signals that stay between their thresholds after so many cuts are up for some other reason.
 const MOST_TRIMS: u32 = 3;
-/// What is admitted beyond so many times the limit is taken for a burst.
+/// What is admitted beyond so many times the limit is taken for a burst, unless it lasts.
 const BURST: f64 = 1.25;
 const HOURS: u64 = 7 * 24;
 
@@ -111,7 +111,10 @@ impl Learned {
         // The step after a change is partly at the old rate.
         let is_steady = now - self.changed > 1.5 * controller.interval.as_secs_f64();
         let is_limiting = traffic.refused > rate * (1.0 - NEARLY);
-        if is_steady && is_limiting && self.unit_rate > 0.0 {
+        let lasting = rate.min(self.last_rate) / factor;
+        if is_steady && lasting > self.unit_rate * BURST {
+            self.unit_rate = lasting;
+        } else if is_steady && is_limiting && self.unit_rate > 0.0 {
             self.unit_rate += ((rate / factor).min(self.unit_rate * BURST) - self.unit_rate) / 4.0;
         } else if is_steady || self.unit_rate == 0.0 {
             self.unit_rate = self.unit_rate.max(rate / factor);

@@ -176,3 +176,17 @@ fn a_burst_above_the_limit_raises_no_factor_while_the_backend_fails() {
         state = next;
     }
 }
+
+#[test]
+fn a_surge_after_a_quiet_time_lowers_no_factor_while_the_backend_is_well() {
+    let (controller, mut state) = (controller(true), State::default());
+    for step in 0..60 {
+        let traffic = match step {
+            ..10 => Traffic { admitted: LIMIT / 100.0, refused: 0.0 },
+            _ => Traffic { admitted: LIMIT * state.factor, refused: LIMIT },
+        };
+        state = state.step(&controller, &[Ok(0.0)], traffic, START + STEP * f64::from(step));
+        assert!(state.factor >= 1.0, "{step}: {}", state.factor);
+    }
+    assert!(state.factor > 1.2, "{}", state.factor);
+}
