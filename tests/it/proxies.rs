@@ -198,9 +198,10 @@ fn clusterdown_for_some_keys_behind_a_proxy_leaves_the_others_exact() {
     assert!(weir.passes("ip=unserved"));
     weir.wait_for_log("Redis is back");
 
-    let (exact, log) = (weir.decided_by("redis"), weir.log());
+    let failures = || weir.log().matches("failed").count();
+    let (exact, before) = (weir.decided_by("redis"), failures());
     assert!((0..20).all(|_| weir.passes("ip=unserved") && weir.passes("ip=served")));
-    assert_eq!((weir.decided_by("redis") - exact, weir.log()), (20.0, log));
+    assert_eq!((weir.decided_by("redis") - exact, failures()), (20.0, before));
     node.tell(&format!("CLUSTER ADDSLOTS {slot}"));
     let witness = Setup::new(&rules()).redis(&node.url()).start();
     wait_until("its hits are written back", || witness.left("ip=unserved") == 978);

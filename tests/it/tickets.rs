@@ -220,9 +220,14 @@ fn a_ticket_outlasts_its_rule_its_replica_and_an_emptied_redis() {
     redis.restart("");
     wait_until("the secret is back", || redis.ask::<u32>("ZCARD weir:1:board") == 2);
     wait_for_usage(&first[0], "budget", 800);
+    // A replica that is killed loses what it has yet to write, so each lives until Redis shows that.
+    let witness = Setup::new(RULES).redis(&url).start();
+    wait_for_usage(&witness, "budget", 800);
     drop(first);
 
-    settle(&Setup::new("- key: other").redis(&url).start(), &held[0], 100);
+    let without_the_rule = Setup::new("- key: other").redis(&url).start();
+    settle(&without_the_rule, &held[0], 100);
+    wait_for_usage(&witness, "budget", 500);
     let last = Setup::new(RULES).redis(&url).start();
     settle(&last, &held[1], 50);
     wait_for_usage(&last, "budget", 150);
