@@ -163,8 +163,11 @@ fn with_one_server_behind_a_proxy_dead_the_others_stay_exact_and_its_hits_are_ke
     let mut servers = servers();
     let proxy = Sharding::twemproxy(&servers, true);
     let weir = Setup::new(&rules()).redis(&proxy.url()).start();
-    let holds_nothing_shared =
-        |server: &&mut Redis| server.ask::<Vec<String>>("KEYS *:1:[mr]*").is_empty();
+    // Two keys, so one of three servers has neither.
+    let holds_nothing_shared = |server: &&mut Redis| {
+        let has = |pattern| !server.ask::<Vec<String>>(&format!("KEYS {pattern}")).is_empty();
+        !has("*:1:mark:*") && !has("*:1:replicas")
+    };
     let doomed = servers.iter_mut().find(holds_nothing_shared).unwrap();
     doomed.process.kill();
     // The first command may find the proxy's old connection, which leaves its fate unknown.
