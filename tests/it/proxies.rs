@@ -201,13 +201,37 @@ fn clusterdown_for_some_keys_behind_a_proxy_leaves_the_others_exact() {
     assert!(weir.passes("ip=unserved"));
     weir.wait_for_log("Redis is back");
 
-    let failures = || weir.log().matches("failed").count();
-    let (exact, before) = (weir.decided_by("redis"), failures());
+    let (exact, log) = (weir.decided_by("redis"), weir.log());
     assert!((0..20).all(|_| weir.passes("ip=unserved") && weir.passes("ip=served")));
-    assert_eq!((weir.decided_by("redis") - exact, failures()), (20.0, before));
+    assert_eq!((weir.decided_by("redis") - exact, weir.log()), (20.0, log));
     node.tell(&format!("CLUSTER ADDSLOTS {slot}"));
     let witness = Setup::new(&rules()).redis(&node.url()).start();
     wait_until("its hits are written back", || witness.left("ip=unserved") == 978);
+}
+
+#[test]
+fn errors_behind_a_proxy_are_not_taken_for_slowness_and_lead_to_deny_after() {
+    for limit in ["unit: year, requests_per_unit: 1000000", "in_flight: 1000000"] {
+        let cluster = Cluster::of(1, "");
+        let node = &cluster.nodes[0];
+        let rules = format!(
+            "{{domain: d, descriptors: [{{key: ip, rate_limit: {{{limit}, deny_after: 1s}}}}]}}"
+        );
+        let weir = Setup::new(&rules).redis(&node.url()).args("--redis-mode proxy").start();
+        assert!(weir.passes("ip=unserved"));
+        let key = &node.ask::<Vec<String>>("KEYS weir:1:{*")[0];
+        let slot: u16 = node.ask(&format!("CLUSTER KEYSLOT {key}"));
+        node.tell(&format!("CLUSTER DELSLOTS {slot}"));
+        assert!(weir.passes("ip=unserved"));
+        weir.wait_for_log("Redis is back");
+
+        wait_until("the page tells of errors, and the key is denied", || {
+            !weir.passes("ip=unserved")
+                && get(weir.admin, "/api/status").1.contains(r#""slow":false,"failing":true"#)
+        });
+        assert!(weir.passes("ip=served"));
+        assert!(!weir.log().contains("too slow"), "{}", weir.log());
+    }
 }
 
 #[test]

@@ -200,6 +200,10 @@ fn troubles(app: &App) -> Vec<String> {
             "Redis is too slow for some calls, which are limited locally.",
         ),
         (
+            shards.iter().any(|shard| shard.failing),
+            "Redis answers some calls with an error, and they are limited locally.",
+        ),
+        (
             shards.iter().any(|shard| shard.evicted > 0),
             "Redis has evicted keys, whose limits started again.",
         ),

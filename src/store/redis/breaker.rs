@@ -34,6 +34,8 @@ pub struct ShardStatus {
     pub cause: Option<String>,
     /// Whether Redis replies too late for its callers.
     pub slow: bool,
+    /// Whether it replies to many calls with an error.
+    pub failing: bool,
     /// The least time that a reply can be expected to take.
     pub delay_ms: f64,
     /// What the last connection found there.
@@ -100,6 +102,7 @@ impl Breaker {
             up: cause.is_none(),
             cause,
             slow: matches!(outlook.health, Health::Slow { .. }),
+            failing: matches!(outlook.health, Health::Failing { .. }),
             delay_ms: outlook.delay.as_secs_f64() * 1000.0,
             kind: self.kind().map(|kind| kind.to_string()),
             evicted: self.evicted.load(Relaxed),

@@ -20,12 +20,14 @@ use crate::{
         all_or_nothing::{self, Indexes},
         request::{Item, Outcome, Source},
         shard::Shard,
+        units::LocalTime,
         work::{Fate, Task, Work},
     },
 };
 
 pub struct Call<C> {
     items: SmallVec<[Item; 1]>,
+    arrived: LocalTime,
     budget: Duration,
     progress: Mutex<Progress<C>>,
 }
@@ -42,6 +44,8 @@ pub struct Part {
     pub indexes: Indexes,
     pub shard: Arc<Shard>,
     pub stage: Stage,
+    /// An error ended it before its deadline, so it was not late.
+    has_failed: bool,
 }
 
 /// When the call is answered, `Overdue` becomes `Guessed`, and every other stage is final.
@@ -104,7 +108,7 @@ impl Replica {
             } else {
                 Stage::Unsent
             };
-            parts.push(Part { indexes, shard, stage });
+            parts.push(Part { indexes, shard, stage, has_failed: false });
         }
         if awaited == 0 {
             let outcome = self.conclude(items, &mut parts, budget, turn);
@@ -113,7 +117,7 @@ impl Replica {
         }
 
         let progress = Mutex::new(Progress { caller: Some(caller()), parts, awaited });
-        let call = Arc::new(Call { items: copy(items.iter()), budget, progress });
+        let call = Arc::new(Call { items: copy(items.iter()), arrived: turn.now, budget, progress });
         for (number, part) in call.progress.lock().parts.iter().enumerate() {
             if let Stage::Awaited = part.stage {
                 turn.work.push(Work {
@@ -143,6 +147,8 @@ impl Replica {
             Fate::NotRun => Stage::Unsent,
             Fate::Unknown => Stage::Unknown,
         };
+        part.has_failed =
+            stage.is_local() && turn.now.since(call.arrived) < call.budget.min(part.shard.timeout);
         self.advance(call, &mut progress, number, stage, turn);
     }
 
@@ -198,7 +204,7 @@ impl Replica {
         }
         let mut verdicts = Verdicts::from_elem(Verdict::default(), items.len());
         let mut source = Source::None;
-        for Part { indexes, shard, stage } in &*parts {
+        for Part { indexes, shard, stage, has_failed } in &*parts {
             match stage {
                 Stage::Decided(own) => {
                     shard.count_timely_call();
@@ -210,6 +216,10 @@ impl Replica {
                 Stage::Leased(verdict, _) => {
                     source = source.max(Source::Lease);
                     verdicts[indexes[0]] = *verdict;
+                }
+                _ if *has_failed => {
+                    shard.count_failed_call(turn.now);
+                    source = Source::Fallback;
                 }
                 _ => {
                     shard.count_late_call(budget, turn.now);

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use crate::store::units::LocalTime;
 
-/// A period is bad if one call in so many was late, and good if fewer than one in `RARELY` were.
+/// A period is bad if one call in so many was late or failed, and good if fewer than one in `RARELY`
+/// were late.
 /// The gap keeps a shard that is on the edge from changing its state again and again.
 const OFTEN: u64 = 10;
 const RARELY: u64 = 100;
@@ -14,13 +15,16 @@ pub const GOOD_PERIODS: u8 = 6;
 /// What was seen of a shard in one period.
 #[derive(Clone, Copy)]
 pub struct Evidence {
+    /// Those that were timely or late.
     pub calls: u64,
     pub late_calls: u64,
-    /// The last round trip, and what callers can wait. They count if there was no call.
+    /// Those that met an error in time, which says nothing of speed.
+    pub failed_calls: u64,
+    /// The last round trip, and what callers can wait. They count if `calls` is 0.
     pub delay: Duration,
     pub wanted: Duration,
     pub replied: bool,
-    /// When the first call was late, or else the period's end.
+    /// When the first call was late or failed, or else the period's end.
     pub since: LocalTime,
 }
 
@@ -30,10 +34,15 @@ pub struct Evidence {
 pub enum Health {
     /// A bad period leads to `Doubtful`.
     Well,
-    /// A period that is not bad leads to `Well`. A bad one in which Redis replied leads to `Slow`.
+    /// A period that is not bad leads to `Well`. A bad one in which Redis replied leads to `Slow`
+    /// if lateness alone makes it bad, or else to `Failing`.
     Doubtful { since: LocalTime },
-    /// Redis replies, but too late for its callers. [`GOOD_PERIODS`] lead to `Well`.
+    /// Redis replies, but too late for its callers. [`GOOD_PERIODS`] lead to `Well`, or to
+    /// `Failing` if the last is bad too.
     Slow { since: LocalTime, good_periods: u8 },
+    /// Redis replies in time, but often with an error, as a proxy does that has lost a server. A
+    /// period that is not bad leads to `Well`, and a slow one to `Doubtful`.
+    Failing { since: LocalTime },
     /// There is no connection; any state leads here. A new one leads to `Doubtful`.
     Away { since: LocalTime },
 }
@@ -42,29 +51,36 @@ impl Health {
     pub fn trouble_since(self) -> Option<LocalTime> {
         match self {
             Self::Well => None,
-            Self::Doubtful { since } | Self::Slow { since, .. } | Self::Away { since } => {
-                Some(since)
-            }
+            Self::Doubtful { since }
+            | Self::Slow { since, .. }
+            | Self::Failing { since }
+            | Self::Away { since } => Some(since),
         }
     }
 
     pub(super) fn after(self, period: &Evidence) -> Self {
-        let (bad, good) = match (period.calls, period.late_calls) {
-            (0, _) => (period.delay >= period.wanted, period.delay < period.wanted * 3 / 4),
-            (calls, late) => (late * OFTEN >= calls, late * RARELY < calls),
+        let Evidence { calls, late_calls: late, failed_calls: failed, .. } = *period;
+        let (slow, good) = match calls {
+            0 => (period.delay >= period.wanted, period.delay < period.wanted * 3 / 4),
+            _ => (late * OFTEN >= calls, late * RARELY < calls),
         };
+        let bad = slow || (failed > 0 && (late + failed) * OFTEN >= calls + failed);
         match self {
             Self::Well if bad => Self::Doubtful { since: period.since },
-            Self::Doubtful { .. } if !bad => Self::Well,
-            Self::Doubtful { since } if period.replied => Self::Slow { since, good_periods: 0 },
-            Self::Slow { good_periods, .. } if good && good_periods + 1 == GOOD_PERIODS => {
-                Self::Well
+            Self::Doubtful { .. } | Self::Failing { .. } if !bad => Self::Well,
+            Self::Doubtful { since } if period.replied && slow => {
+                Self::Slow { since, good_periods: 0 }
+            }
+            Self::Doubtful { since } if period.replied => Self::Failing { since },
+            Self::Failing { since } if slow => Self::Doubtful { since },
+            Self::Slow { since, good_periods } if good && good_periods + 1 == GOOD_PERIODS => {
+                if bad { Self::Failing { since } } else { Self::Well }
             }
             Self::Slow { since, good_periods } => Self::Slow {
                 since: if bad { since } else { period.since },
                 good_periods: if good { good_periods + 1 } else { good_periods.saturating_sub(2) },
             },
-            Self::Well | Self::Doubtful { .. } | Self::Away { .. } => self,
+            Self::Well | Self::Doubtful { .. } | Self::Failing { .. } | Self::Away { .. } => self,
         }
     }
 }

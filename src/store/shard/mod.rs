@@ -67,7 +67,8 @@ pub struct Trip {
 struct Period {
     started: LocalTime,
     late_calls: u32,
-    first_late: Option<LocalTime>,
+    failed_calls: u32,
+    first_missed: Option<LocalTime>,
     replied: bool,
 }
 
@@ -187,8 +188,15 @@ impl Shard {
             let mut state = self.state.lock();
             state.wanted = budget.min(self.timeout);
             state.period.late_calls = state.period.late_calls.saturating_add(1);
-            state.period.first_late.get_or_insert(now);
+            state.period.first_missed.get_or_insert(now);
         }
+    }
+
+    /// A call was decided without Redis because of an error, which came before its deadline.
+    pub fn count_failed_call(&self, now: LocalTime) {
+        let mut state = self.state.lock();
+        state.period.failed_calls = state.period.failed_calls.saturating_add(1);
+        state.period.first_missed.get_or_insert(now);
     }
 
     /// Judges the period if it is over, and returns what an operator should hear of.
@@ -203,10 +211,11 @@ impl Shard {
         let evidence = Evidence {
             calls: late_calls + u64::from(self.timely_calls.swap(0, Relaxed)),
             late_calls,
+            failed_calls: period.failed_calls.into(),
             delay: state.trips[0].max(state.silence),
             wanted: state.wanted,
             replied: period.replied,
-            since: period.first_late.unwrap_or(now),
+            since: period.first_missed.unwrap_or(now),
         };
         let before = state.health;
         state.health = before.after(&evidence);
@@ -215,7 +224,7 @@ impl Shard {
         }
         match (before, state.health) {
             (Health::Doubtful { .. }, Health::Slow { .. }) => Some(Review::TooSlow(evidence)),
-            (Health::Slow { .. }, Health::Well) => Some(Review::QuickAgain),
+            (Health::Slow { .. }, Health::Well | Health::Failing { .. }) => Some(Review::QuickAgain),
             _ => None,
         }
     }

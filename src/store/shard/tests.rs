@@ -30,6 +30,14 @@ impl Watch {
         self.shard.outlook().health
     }
 
+    /// A period with quick replies, and with so many failed calls beside its 100 others.
+    fn period_with_errors(&mut self, failed: u32, late: Option<u32>) -> Health {
+        for _ in 0..failed {
+            self.shard.count_failed_call(self.now);
+        }
+        self.period(Some(1), late)
+    }
+
     fn make_slow(&mut self) {
         self.period(Some(30), Some(100));
         assert!(matches!(self.period(Some(30), Some(100)), Health::Slow { .. }));
@@ -97,4 +105,27 @@ fn a_caller_that_leaves_no_time_does_not_make_redis_slow() {
         watch.shard.count_late_call(Duration::from_micros(100), watch.now);
         assert_eq!(watch.period(Some(1), None), Health::Well);
     }
+}
+
+#[test]
+fn errors_that_come_in_time_are_trouble_but_not_slowness() {
+    let mut watch = Watch::new();
+    let since = watch.now;
+    assert_eq!(watch.period_with_errors(50, Some(0)), Health::Doubtful { since });
+    for others in [Some(0), Some(5), None] {
+        assert_eq!(watch.period_with_errors(50, others), Health::Failing { since });
+    }
+    assert_eq!(watch.shard.outlook().trouble_for(watch.now), 4 * PERIOD);
+    assert_eq!(watch.period_with_errors(5, Some(0)), Health::Well);
+}
+
+#[test]
+fn errors_neither_hide_slowness_nor_prolong_it() {
+    let mut watch = Watch::new();
+    let since = watch.now;
+    assert!((0..2).any(|_| watch.period_with_errors(900, Some(0)) == Health::Failing { since }));
+    assert_eq!(watch.period_with_errors(900, Some(20)), Health::Doubtful { since });
+    assert_eq!(watch.period_with_errors(900, Some(20)), Health::Slow { since, good_periods: 0 });
+    let quick = (1..=20).find(|_| watch.period_with_errors(900, Some(0)) == Health::Failing { since });
+    assert_eq!(quick, Some(GOOD_PERIODS));
 }

@@ -67,7 +67,10 @@ export function showHealth(status) {
   table("shards", "Redis, as this replica finds it", status.shards, [
     ["Shard", "code", (shard) => shard.address],
     ["Found there", "", (shard) => shard.kind || ""],
-    ["Breaker", "", (shard) => (shard.up ? "closed: in use" : bad(`open: ${shard.cause || "connecting"}`))],
+    ["Breaker", "", (shard) => {
+      if (!shard.up) return bad(`open: ${shard.cause || "connecting"}`);
+      return shard.failing ? bad("closed, but some calls fail") : "closed: in use";
+    }],
     ["Speed", "", (shard) => {
       const delay = `replies take ${number(shard.delay_ms)} ms`;
       return shard.slow ? bad(`too slow: ${delay}`) : shard.up ? delay : "";

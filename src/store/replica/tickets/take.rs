@@ -11,7 +11,7 @@ use crate::{
         replica::{Layout, Replica, Turn},
         request::{Handling, Item, OnFailure, Outcome, Source},
         ticket::{Kind, Ticketing, slot_outcome},
-        units::RedisTime,
+        units::{LocalTime, RedisTime},
         work::Fate,
     },
 };
@@ -20,12 +20,13 @@ use crate::{
 struct Wish {
     capacity: f64,
     handling: Handling,
-    budget: Duration,
 }
 
 /// A call for a slot, while its step is out.
 pub struct Taking<C> {
     wish: Wish,
+    arrived: LocalTime,
+    budget: Duration,
     /// `None` once it has been answered.
     caller: Mutex<Option<C>>,
 }
@@ -43,13 +44,15 @@ impl Replica {
         let shard = turn.shard_of_roll(key);
         let (outlook, budget) = (shard.outlook(), budget.min(shard.timeout));
         let (time, wish) =
-            (outlook.clock.redis(turn.now), Wish { capacity, handling: item.handling, budget });
+            (outlook.clock.redis(turn.now), Wish { capacity, handling: item.handling });
         let spot = ticketing.spot(key, id, time.micros());
         if !outlook.can_answer_within(budget) {
+            shard.count_late_call(budget, turn.now);
             return Some(self.take_from_share(wish, spot, false, turn));
         }
         self.on_notes(key, Kind::Slot, time, |notes| turn.send_waiting(key, notes));
-        let waiter = Waiter::Taking(Taking { wish, caller: Mutex::new(Some(caller())) });
+        let caller = Mutex::new(Some(caller()));
+        let waiter = Waiter::Taking(Taking { wish, arrived: turn.now, budget, caller });
         turn.send_step(
             Step { spot, action: Action::Take { capacity } },
             Kind::Slot,
@@ -61,32 +64,38 @@ impl Replica {
 
     pub(super) fn end_taking<L: Layout, C>(
         &self,
-        Taking { wish, caller }: &Taking<C>,
+        Taking { wish, arrived, budget, caller }: &Taking<C>,
         spot: Spot,
         result: Result<Found, &Fate>,
         turn: &mut Turn<L, C>,
     ) {
         let Some(caller) = caller.lock().take() else { return };
+        let shard = turn.shard_of_roll(spot.key);
         let outcome = match result {
             Ok(Found { done, open, .. }) => {
-                turn.shard_of_roll(spot.key).count_timely_call();
+                shard.count_timely_call();
                 slot_outcome(done, open, wish.capacity, spot.at, Source::Redis)
             }
-            Err(fate) => self.take_from_share(*wish, spot, matches!(fate, Fate::Unknown), turn),
+            Err(fate) => {
+                if turn.now.since(*arrived) < *budget {
+                    shard.count_failed_call(turn.now);
+                } else {
+                    shard.count_late_call(*budget, turn.now);
+                }
+                self.take_from_share(*wish, spot, matches!(fate, Fate::Unknown), turn)
+            }
         };
         turn.answers.push((caller, outcome));
     }
 
     fn take_from_share<L: Layout, C>(
         &self,
-        Wish { capacity, handling, budget }: Wish,
+        Wish { capacity, handling }: Wish,
         spot: Spot,
         may_run: bool,
         turn: &mut Turn<L, C>,
     ) -> Outcome {
-        let (shard, replicas) = (turn.shard_of_roll(spot.key), self.fleet.size());
-        shard.count_late_call(budget, turn.now);
-        let outlook = shard.outlook();
+        let (outlook, replicas) = (turn.shard_of_roll(spot.key).outlook(), self.fleet.size());
         self.on_notes(spot.key, Kind::Slot, RedisTime::from_micros(spot.at), |notes| {
             let taken = match handling.policy(outlook.trouble_for(turn.now)) {
                 OnFailure::Local => (notes.estimate(replicas).max(0) as f64) < capacity,
