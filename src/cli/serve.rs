@@ -1,8 +1,8 @@
 //! `weir` with no command.
 
-use std::{num::NonZero, process::ExitCode};
+use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use tokio::runtime::Builder;
 
 use super::{complain, stand_in::Words};
@@ -22,17 +22,15 @@ pub fn serve(flags: Flags, words: &Words) -> ExitCode {
         if !words.ignored.is_empty() {
             tracing::warn!(arguments = ?words.ignored, "ignoring arguments that weir does not know");
         }
-        Ok((Settings::read(flags, &env, words.stands_in)?, threads()?))
+        Settings::read(flags, &env, words.stands_in)
     });
-    let (code, message) = match settings.map(|(own, threads)| (Server::new(own), threads)) {
-        Ok((Ok(server), threads)) => match run(server, threads) {
+    let (code, message) = match settings.map(Server::new) {
+        Ok(Ok(server)) => match run(server) {
             Ok(()) => return ExitCode::SUCCESS,
             Err(error) => (1, format!("{error:#}")),
         },
         // No excerpts: this goes to the log, and a line of a rule file may hold a secret.
-        Ok((Err(report), _)) => {
-            (MISCONFIGURED, format!("the rules have errors: {}", report.summary()))
-        }
+        Ok(Err(report)) => (MISCONFIGURED, format!("the rules have errors: {}", report.summary())),
         Err(error) => (MISCONFIGURED, format!("{error:#}")),
     };
     if tracing::dispatcher::has_been_set() {
@@ -43,25 +41,12 @@ pub fn serve(flags: Flags, words: &Words) -> ExitCode {
     code.into()
 }
 
-/// tokio reads the variable too, but panics at a bad value. `None` on one core, where a scheduler for
-/// many only adds hand-offs.
-fn threads() -> Result<Option<usize>> {
-    let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-    let threads = match std::env::var_os("TOKIO_WORKER_THREADS").filter(|text| !text.is_empty()) {
-        None => cores,
-        Some(text) => text
-            .to_str()
-            .and_then(|text| text.parse().ok())
-            .filter(|threads| (1..=1024).contains(threads))
-            .context("TOKIO_WORKER_THREADS must be a number from 1 to 1024")?,
+fn run(server: Server) -> Result<()> {
+    let mut builder = match server.threads() {
+        Some(_) => Builder::new_multi_thread(),
+        None => Builder::new_current_thread(),
     };
-    Ok((cores > 1).then_some(threads))
-}
-
-fn run(server: Server, threads: Option<usize>) -> Result<()> {
-    let mut builder =
-        if threads.is_some() { Builder::new_multi_thread() } else { Builder::new_current_thread() };
-    builder.worker_threads(threads.unwrap_or(1));
+    builder.worker_threads(server.threads().unwrap_or(1));
     let runtime = builder.enable_all().build()?;
     let result = runtime.block_on(server.run());
     // A name lookup that hangs must not hold up the exit.

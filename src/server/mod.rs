@@ -71,6 +71,10 @@ impl Server {
         Ok(Self { settings, files })
     }
 
+    pub fn threads(&self) -> Option<usize> {
+        self.settings.threads
+    }
+
     /// Serves until SIGTERM or SIGINT, then drains.
     pub async fn run(self) -> Result<()> {
         let Self { settings, files } = self;

@@ -15,6 +15,7 @@ mod xds;
 
 use std::{
     net::{SocketAddr, ToSocketAddrs},
+    num::NonZero,
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
@@ -54,6 +55,8 @@ pub struct Settings {
     pub max_keys: usize,
     /// In bytes.
     pub client_memory: usize,
+    /// `None` on one core, where a scheduler for many only adds hand-offs.
+    pub threads: Option<usize>,
     pub drain_time: Duration,
     pub behaviour: Behaviour,
     pub health: Health,
@@ -159,6 +162,7 @@ impl Settings {
             store: redis::read(&flags, env)?,
             max_keys: flags.max_keys as usize,
             client_memory: usize::from(flags.client_memory) << 20,
+            threads: threads(env)?,
             drain_time: flags.drain_time,
             behaviour: Behaviour::read(env)?,
             health,
@@ -172,6 +176,16 @@ impl Settings {
         unused::report(env);
         Ok(settings)
     }
+}
+
+/// tokio would read the variable by itself, but panics at a bad value.
+fn threads(env: &Env) -> Result<Option<usize>> {
+    let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+    let threads = env.with("TOKIO_WORKER_THREADS", |text| {
+        let threads = text.parse().ok().filter(|threads| (1..=1024).contains(threads));
+        threads.ok_or("must be a number from 1 to 1024")
+    })?;
+    Ok((cores > 1).then_some(threads.unwrap_or(cores)))
 }
 
 /// `HOST:PORT`, where no host means every address.

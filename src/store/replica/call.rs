@@ -117,7 +117,8 @@ impl Replica {
         }
 
         let progress = Mutex::new(Progress { caller: Some(caller()), parts, awaited });
-        let call = Arc::new(Call { items: copy(items.iter()), arrived: turn.now, budget, progress });
+        let call =
+            Arc::new(Call { items: copy(items.iter()), arrived: turn.now, budget, progress });
         for (number, part) in call.progress.lock().parts.iter().enumerate() {
             if let Stage::Awaited = part.stage {
                 turn.work.push(Work {

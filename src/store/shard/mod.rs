@@ -224,7 +224,9 @@ impl Shard {
         }
         match (before, state.health) {
             (Health::Doubtful { .. }, Health::Slow { .. }) => Some(Review::TooSlow(evidence)),
-            (Health::Slow { .. }, Health::Well | Health::Failing { .. }) => Some(Review::QuickAgain),
+            (Health::Slow { .. }, Health::Well | Health::Failing { .. }) => {
+                Some(Review::QuickAgain)
+            }
             _ => None,
         }
     }

@@ -126,6 +126,7 @@ fn errors_neither_hide_slowness_nor_prolong_it() {
     assert!((0..2).any(|_| watch.period_with_errors(900, Some(0)) == Health::Failing { since }));
     assert_eq!(watch.period_with_errors(900, Some(20)), Health::Doubtful { since });
     assert_eq!(watch.period_with_errors(900, Some(20)), Health::Slow { since, good_periods: 0 });
-    let quick = (1..=20).find(|_| watch.period_with_errors(900, Some(0)) == Health::Failing { since });
+    let quick =
+        (1..=20).find(|_| watch.period_with_errors(900, Some(0)) == Health::Failing { since });
     assert_eq!(quick, Some(GOOD_PERIODS));
 }
