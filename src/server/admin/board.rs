@@ -12,7 +12,7 @@ use axum::{
 use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
-use super::{Admin, Refusal, redis_is_away};
+use super::{Admin, Refusal, sync_board};
 use crate::{
     limiter::{Limit, Policy, override_id},
     rules::{Descriptor, Entry, Request, Rules, printable},
@@ -156,9 +156,7 @@ async fn apply(
     event: &str,
     change: impl FnOnce(&Board) -> Result<Overrides, Refusal> + Send + 'static,
 ) -> Result<Json<Overrides>, Refusal> {
-    if !service.store.sync_board().await {
-        return Err(redis_is_away());
-    }
+    sync_board(&service.store).await?;
     let (store, herald, event) =
         (service.store.clone(), service.recorder.herald.clone(), event.to_owned());
     let changed = spawn_blocking(move || {

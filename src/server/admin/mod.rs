@@ -19,6 +19,7 @@ use subtle::ConstantTimeEq;
 pub use usage::{LimitUsage, Usage};
 
 use super::{App, http::aside, reports};
+use crate::store::Store;
 
 type Refusal = (StatusCode, String);
 
@@ -27,6 +28,10 @@ fn redis_is_away() -> Refusal {
         StatusCode::SERVICE_UNAVAILABLE,
         "Redis did not answer, or denied a command; see weir's log, and try again\n".into(),
     )
+}
+
+async fn sync_board(store: &Store) -> Result<(), Refusal> {
+    if store.sync_board().await { Ok(()) } else { Err(redis_is_away()) }
 }
 
 struct Admin {

@@ -11,7 +11,7 @@ use axum::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Refusal, redis_is_away};
+use super::{Admin, Refusal, redis_is_away, sync_board};
 use crate::{
     algorithm::SECOND,
     limiter::{Call, Demand, Plan, Reading, override_id},
@@ -133,10 +133,6 @@ pub(super) async fn lift_bans(
     }
     sync_board(&service.store).await?;
     Ok(Json(before))
-}
-
-async fn sync_board(store: &Store) -> Result<(), Refusal> {
-    if store.sync_board().await { Ok(()) } else { Err(redis_is_away()) }
 }
 
 /// The charge covers the request for as long as it is kept.

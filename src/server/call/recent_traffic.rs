@@ -45,17 +45,13 @@ impl RecentTraffic {
         self.refused.lock().add(identity, show);
     }
 
-    pub fn most_refused(&self, count: usize, start_afresh: bool) -> Vec<Refused> {
-        let mut refused = self.refused.lock();
-        let top = refused.top(count);
-        if start_afresh {
-            *refused = MostRefused::new(KEYS_TRACKED);
-        }
-        top
+    pub fn most_refused(&self, count: usize) -> Vec<Refused> {
+        self.refused.lock().top(count)
     }
 
-    pub fn forget_refused(&self) {
-        self.most_refused(0, true);
+    /// Starts counting afresh, and returns what was counted.
+    pub fn take_refused(&self) -> MostRefused {
+        std::mem::replace(&mut self.refused.lock(), MostRefused::new(KEYS_TRACKED))
     }
 
     pub fn unmatched(&self, domain: &str, entries: &[Entry]) {
@@ -103,10 +99,10 @@ mod tests {
             recent.refused(key, || ("d".to_owned(), key.to_string()).into());
             recent.unmatched(&n.to_string(), &[]);
         }
-        let top = &recent.most_refused(1, false)[0];
+        let top = &recent.most_refused(1)[0];
         assert_eq!(top.descriptor, "0");
         assert!((4600..=5000).contains(&top.refused), "{}", top.refused);
-        assert!(recent.most_refused(usize::MAX, false).len() <= KEYS_TRACKED);
+        assert!(recent.most_refused(usize::MAX).len() <= KEYS_TRACKED);
         assert_eq!(recent.recent_unmatched().len(), SHAPES);
     }
 }

@@ -68,7 +68,11 @@ impl Outbox {
         // A clock that steps back prolongs the minute.
         let current = self.entries.back().map_or(minute, |entry| entry.report.minute);
         let vitals = Some(self.vitals(app));
-        let keys = recorder.recent.most_refused(MOST_KEYS, minute > current);
+        let keys = if minute > current {
+            recorder.recent.take_refused().top(MOST_KEYS)
+        } else {
+            recorder.recent.most_refused(MOST_KEYS)
+        };
         let keys = within_bytes(keys, |key| 2 * key.descriptor.len() + key.domain.len());
         let report = Report { keys, ..self.counted(current) };
         if minute > current {

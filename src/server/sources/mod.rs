@@ -91,7 +91,7 @@ fn install(app: &App, rules: Rules) {
         }
         if rules.hide_more_than(&old) {
             registry.drop_detailed();
-            app.service.recorder.recent.forget_refused();
+            app.service.recorder.recent.take_refused();
             app.service.recorder.fullest.forget();
         }
         drop(old);
