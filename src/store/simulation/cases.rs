@@ -37,15 +37,11 @@ impl Case {
         let policy = policy_of(&format!("{{{limit}}}"));
         let (clients, events) = Default::default();
         Self(Scenario {
-            seed: 1,
             replicas,
-            shards: 1,
             policies: vec![policy; keys],
             clients,
             events,
-            has_board: false,
-            habits: None,
-            regions: 1,
+            ..Scenario::default()
         })
     }
 

@@ -32,12 +32,7 @@ pub fn scenario(seed: u64) -> Scenario {
         seed,
         replicas: random.usize(1..=5),
         shards: random.usize(1..=2),
-        policies: Vec::new(),
-        clients: Vec::new(),
-        events: Vec::new(),
-        has_board: false,
-        habits: None,
-        regions: 1,
+        ..Scenario::default()
     };
     let length = Duration::from_millis(random.u64(2000..12_000));
     let turn = START + length.mul_f64(0.2 + 0.6 * random.f64());

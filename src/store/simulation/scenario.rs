@@ -35,6 +35,23 @@ pub struct Scenario {
     pub regions: usize,
 }
 
+impl Default for Scenario {
+    /// One replica and one Redis, with nothing to do.
+    fn default() -> Self {
+        Self {
+            seed: 1,
+            replicas: 1,
+            shards: 1,
+            policies: Vec::new(),
+            clients: Vec::new(),
+            events: Vec::new(),
+            has_board: false,
+            habits: None,
+            regions: 1,
+        }
+    }
+}
+
 /// Makes the same call again and again.
 #[derive(Clone, Debug)]
 pub struct Client {

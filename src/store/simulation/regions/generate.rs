@@ -20,11 +20,7 @@ pub fn scenario(seed: u64) -> Scenario {
         regions,
         replicas: regions * random.usize(1..=2),
         shards: random.usize(1..=2),
-        policies: Vec::new(),
-        clients: Vec::new(),
-        events: Vec::new(),
-        has_board: false,
-        habits: None,
+        ..Scenario::default()
     };
     for descriptor in 0..random.usize(1..=2) {
         add_key(&mut scenario, descriptor, length, &mut random);
