@@ -15,7 +15,7 @@ jobs:
     container: {image: "rust:1.95-bookworm", options: --init}
     timeout-minutes: 60
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
         # The upgrade tests build the first release from history.
         with: {fetch-depth: 0}
       - run: git config --global --add safe.directory "$PWD"

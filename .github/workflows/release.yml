@@ -25,7 +25,7 @@ jobs:
     env:
       ARCH: ${{ matrix.arch }}
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - name: Build the image, and take its static binary
         run: |
           version=${GITHUB_REF_NAME#v}
@@ -40,7 +40,7 @@ jobs:
         run: |
           docker login "${REGISTRY%%/*}" --username "$USER_NAME" --password-stdin <<<"$PASSWORD"
           docker push "$REGISTRY/weir:${GITHUB_REF_NAME#v}-$ARCH"
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: ${{ matrix.arch }}
           path: weir-*.tar.gz
@@ -51,8 +51,8 @@ jobs:
     permissions:
       contents: write
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/download-artifact@v4
+      - uses: actions/checkout@v6
+      - uses: actions/download-artifact@v8
         with: {path: dist, merge-multiple: true}
       - name: Join the images, and push a chart that names them
         env:
