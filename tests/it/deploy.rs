@@ -110,7 +110,7 @@ fn promtool_accepts_the_scrape_config_and_the_alerts_fire() {
 }
 
 /// The names in `text` that look like our metrics'.
-fn metrics_in(text: &str) -> impl Iterator<Item = &str> {
+pub fn metrics_in(text: &str) -> impl Iterator<Item = &str> {
     let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
     words.filter(|word| {
         (word.starts_with("weir_") || word.starts_with("ratelimit_service_"))

@@ -27,11 +27,12 @@ istio: {enabled: true, domain: text}
 nodeSelector: {pool: edge}
 "#;
 
-/// Lints the chart under `values`, and renders it as the release `edge`.
-fn helm(values: &str) -> Finished {
+/// Lints the chart under `values`, and renders it.
+fn helm(release: &str, values: &str) -> Finished {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, values).unwrap();
-    in_project("python", &format!("deploy/helm/render.py --release edge {}", file.path().display()))
+    let file = file.path().display();
+    in_project("python", &format!("deploy/helm/render.py --release {release} {file}"))
 }
 
 struct Release(Vec<Value>);
@@ -39,7 +40,7 @@ struct Release(Vec<Value>);
 impl Release {
     /// Having checked its rules, and against their schemas the kinds that Kubernetes has built in.
     fn of(values: &str) -> Self {
-        let (text, folder) = (helm(values).ok(), TempDir::new().unwrap());
+        let (text, folder) = (helm("edge", values).ok(), TempDir::new().unwrap());
         let release = Self(serde_saphyr::from_multiple(&text).unwrap());
         let is_built_in = |object: &&Value| {
             let version = object["apiVersion"].as_str().unwrap();
@@ -124,8 +125,6 @@ fn with_every_value_replicas_share_their_limits_through_the_secrets() {
         "ConfigMap Deployment EnvoyFilter HorizontalPodAutoscaler NetworkPolicy PodDisruptionBudget \
          PrometheusRule Service Service ServiceMonitor"
     );
-    let alerts = crate::deploy::yaml(&read("deploy/prometheus/alerts.yml"));
-    assert_eq!(release.get("PrometheusRule")["spec"], alerts);
     assert_has(&release.get("EnvoyFilter").to_string(), &["outbound|8081||edge-weir.weir.svc"]);
 
     let redis = Redis::start();
@@ -137,6 +136,49 @@ fn with_every_value_replicas_share_their_limits_through_the_secrets() {
     assert!(!fleet[0].passes(request("k=010").in_domain("text")));
     weir(&format!("reset --token admin.token --addr 127.0.0.1:{} d k=v", fleet[0].admin)).ok();
     assert!(!fleet[0].log().contains("redis.password") && !fleet[0].log().contains("NOAUTH"));
+}
+
+/// Another release is up, and in trouble, while this one is well and then gone.
+const TWO_RELEASES: &str = r#"
+rule_files: [alerts.json]
+tests:
+  - input_series:
+      - {series: 'weir_replicas{namespace="weir", service="edge-weir"}', values: 1 1 1 stale}
+      - {series: 'weir_replicas{namespace="weir", service="other"}', values: 1x9}
+      - {series: 'weir_replicas{namespace="other", service="edge-weir"}', values: 1x9}
+      - {series: 'weir_redis_errors_total{service="other", cause="NOPERM"}', values: 0+100x9}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 2m}
+      - expr: ALERTS
+        eval_time: 8m
+        exp_samples:
+          - value: 1
+            labels: >-
+              ALERTS{alertname="WeirDown", alertstate="firing", severity="critical",
+              namespace="weir", service="edge-weir"}
+"#;
+
+#[test]
+fn the_alerts_of_a_release_look_at_no_other() {
+    let rendered = helm("edge", "serviceMonitor: {enabled: true}").ok();
+    let release = Release(serde_saphyr::from_multiple(&rendered).unwrap());
+    let (alerts, folder) = (&release.get("PrometheusRule")["spec"], TempDir::new().unwrap());
+    let plain = crate::deploy::yaml(&read("deploy/prometheus/alerts.yml"));
+    let rules = |alerts: &Value| alerts["groups"][0]["rules"].as_array().unwrap().clone();
+    assert_eq!(rules(alerts).len(), rules(&plain).len());
+    for (own, plain) in rules(alerts).iter().zip(rules(&plain)) {
+        let [own, plain] = [own, &plain].map(|rule| rule["expr"].as_str().unwrap());
+        let selectors = own.matches(r#"{namespace="weir",service="edge-weir""#).count();
+        assert_eq!(selectors, crate::deploy::metrics_in(plain).count(), "{own}");
+    }
+    fs::write(folder.path().join("alerts.json"), alerts.to_string()).unwrap();
+    fs::write(folder.path().join("test.yml"), TWO_RELEASES).unwrap();
+    run(tool("promtool").args(["test", "rules"]).arg(folder.path().join("test.yml"))).ok();
+}
+
+#[test]
+fn a_service_starts_with_a_letter_whatever_the_release_is_called() {
+    assert_has(&helm("1.0", "").ok(), &["name: weir-1-0-weir\n", "name: weir-1-0-weir-pods\n"]);
 }
 
 #[test]
@@ -174,7 +216,7 @@ fn a_bad_value_fails_with_its_name() {
         ("region: {name: eu}", "redis.url"),
         ("networkPolicy: {enabled: true}", "networkPolicy.grpcFrom"),
     ] {
-        let failed = helm(values);
+        let failed = helm("edge", values);
         assert_eq!((failed.code, failed.err.contains("hunter2")), (Some(1), false), "{values}");
         assert_has(&failed.err, &[name]);
     }

@@ -1,6 +1,7 @@
-{{/* Of every object. It leaves room for a suffix. */}}
+{{/* Of every object. It leaves room for a suffix, and starts with a letter, as a Service's must. */}}
 {{- define "weir.name" -}}
-{{ ternary .Release.Name (printf "%s-weir" .Release.Name) (contains "weir" .Release.Name) | replace "." "-" | trunc 57 | trimSuffix "-" }}
+{{- $name := ternary .Release.Name (printf "%s-weir" .Release.Name) (contains "weir" .Release.Name) -}}
+{{ regexReplaceAll "^[0-9]" $name "weir-${0}" | replace "." "-" | trunc 57 | trimSuffix "-" }}
 {{- end }}
 
 {{- define "weir.labels" -}}
