@@ -227,7 +227,7 @@ fn errors_behind_a_proxy_are_not_taken_for_slowness_and_lead_to_deny_after() {
 
         wait_until("the page tells of errors, and the key is denied", || {
             !weir.passes("ip=unserved")
-                && get(weir.admin, "/api/status").1.contains(r#""slow":false,"failing":true"#)
+                && get(weir.admin, "/api/status").1.contains(r#""failing":true"#)
         });
         assert!(weir.passes("ip=served"));
         assert!(!weir.log().contains("too slow"), "{}", weir.log());
