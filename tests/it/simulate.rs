@@ -305,6 +305,21 @@ fn several_logs_are_merged_by_time_and_logs_that_were_joined_give_no_figure() {
 }
 
 #[test]
+fn a_log_beside_its_packed_copy_is_refused_but_a_shared_greeting_is_not() {
+    let log = |address| {
+        let lines = (0..200).map(|second| combined(second * 1000, address));
+        "/docker-entrypoint.sh: ready for start up\n".repeat(20) + &lines.collect::<String>()
+    };
+    let desk = Desk::new(&yearly("remote_address", 200, ""), log("192.0.2.1"));
+    desk.write("log.zst", compress_to_vec(log("192.0.2.1").as_bytes(), CompressionLevel::Fastest));
+    desk.write("other.log", log("192.0.2.2"));
+    assert_eq!(counts(&desk.json("simulate log other.log")), [400, 0]);
+    let doubled = desk.run("simulate log other.log log.zst");
+    assert_eq!((doubled.code, doubled.out.as_str()), (Some(1), ""));
+    assert_has(&doubled.err, &["log.zst starts just as log does"]);
+}
+
+#[test]
 fn it_says_how_a_containers_log_was_read_and_counts_as_for_the_bare_lines() {
     let line = |millis| {
         let (time, address) = (time(millis), "192.0.2.1");

@@ -20,6 +20,8 @@ use ruzstd::decoding::{
 use crate::rules::printable;
 
 pub const LONGEST_LINE: usize = 1 << 20;
+/// Files that start with so many equal bytes are one log. No program's greeting is as long.
+const TELLING_START: usize = 8192;
 
 /// A file is open only while it is read, as there may be thousands.
 pub struct Input {
@@ -77,7 +79,23 @@ impl Input {
             );
             inputs.push(Self { path: path.clone(), name });
         }
+        let mut starts = foldhash::HashMap::default();
+        for input in inputs.iter().filter(|_| paths.len() > 1) {
+            if let Some(other) = input.start().and_then(|start| starts.insert(start, &input.name)) {
+                bail!("{} starts just as {other} does, so it is a copy; leave one out", input.name);
+            }
+        }
         Ok(inputs)
+    }
+
+    /// A hash of the text's start. `None` for a short file, and for a pipe, which can be read only once.
+    fn start(&self) -> Option<blake3::Hash> {
+        if self.path.as_os_str() == "-" || !self.path.is_file() {
+            return None;
+        }
+        let mut start = [0; TELLING_START];
+        self.text().ok()?.read_exact(&mut start).ok()?;
+        Some(blake3::hash(&start))
     }
 
     /// Shows `visit` each line, cut off after [`LONGEST_LINE`] bytes, with a progress bar on a terminal.
