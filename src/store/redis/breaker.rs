@@ -34,7 +34,7 @@ pub struct ShardStatus {
     pub cause: Option<String>,
     /// Whether Redis replies too late for its callers.
     pub slow: bool,
-    /// Whether it replies to many calls with an error.
+    /// Whether it is up, and has lately answered a call with an error.
     pub failing: bool,
     /// The least time that a reply can be expected to take.
     pub delay_ms: f64,
@@ -100,9 +100,9 @@ impl Breaker {
         ShardStatus {
             address: self.address.to_string(),
             up: cause.is_none(),
+            failing: cause.is_none() && self.shard.is_failing(local_now()),
             cause,
             slow: matches!(outlook.health, Health::Slow { .. }),
-            failing: matches!(outlook.health, Health::Failing { .. }),
             delay_ms: outlook.delay.as_secs_f64() * 1000.0,
             kind: self.kind().map(|kind| kind.to_string()),
             evicted: self.evicted.load(Relaxed),

@@ -34,15 +34,12 @@ pub struct Evidence {
 pub enum Health {
     /// A bad period leads to `Doubtful`.
     Well,
-    /// A period that is not bad leads to `Well`. A bad one in which Redis replied leads to `Slow`
-    /// if lateness alone makes it bad, or else to `Failing`.
+    /// A period that is not bad leads to `Well`. One in which Redis replied, and which lateness
+    /// alone makes bad, leads to `Slow`. So a proxy that has lost a server stays here.
     Doubtful { since: LocalTime },
     /// Redis replies, but too late for its callers. [`GOOD_PERIODS`] lead to `Well`, or to
-    /// `Failing` if the last is bad too.
+    /// `Doubtful` if errors make the last one bad.
     Slow { since: LocalTime, good_periods: u8 },
-    /// Redis replies in time, but often with an error, as a proxy does that has lost a server. A
-    /// period that is not bad leads to `Well`, and a slow one to `Doubtful`.
-    Failing { since: LocalTime },
     /// There is no connection; any state leads here. A new one leads to `Doubtful`.
     Away { since: LocalTime },
 }
@@ -51,10 +48,9 @@ impl Health {
     pub fn trouble_since(self) -> Option<LocalTime> {
         match self {
             Self::Well => None,
-            Self::Doubtful { since }
-            | Self::Slow { since, .. }
-            | Self::Failing { since }
-            | Self::Away { since } => Some(since),
+            Self::Doubtful { since } | Self::Slow { since, .. } | Self::Away { since } => {
+                Some(since)
+            }
         }
     }
 
@@ -67,20 +63,18 @@ impl Health {
         let bad = slow || (failed > 0 && (late + failed) * OFTEN >= calls + failed);
         match self {
             Self::Well if bad => Self::Doubtful { since: period.since },
-            Self::Doubtful { .. } | Self::Failing { .. } if !bad => Self::Well,
+            Self::Doubtful { .. } if !bad => Self::Well,
             Self::Doubtful { since } if period.replied && slow => {
                 Self::Slow { since, good_periods: 0 }
             }
-            Self::Doubtful { since } if period.replied => Self::Failing { since },
-            Self::Failing { since } if slow => Self::Doubtful { since },
             Self::Slow { since, good_periods } if good && good_periods + 1 == GOOD_PERIODS => {
-                if bad { Self::Failing { since } } else { Self::Well }
+                if bad { Self::Doubtful { since } } else { Self::Well }
             }
             Self::Slow { since, good_periods } => Self::Slow {
                 since: if bad { since } else { period.since },
                 good_periods: if good { good_periods + 1 } else { good_periods.saturating_sub(2) },
             },
-            Self::Well | Self::Doubtful { .. } | Self::Failing { .. } | Self::Away { .. } => self,
+            Self::Well | Self::Doubtful { .. } | Self::Away { .. } => self,
         }
     }
 }

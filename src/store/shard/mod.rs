@@ -19,6 +19,8 @@ use super::units::{Clock, LocalTime, RedisTime};
 
 /// Health is judged a period at a time.
 const PERIOD: Duration = Duration::from_millis(500);
+/// An operator is told of a failed call for so long.
+const FAILING_FOR: Duration = Duration::from_secs(10);
 /// A caller that leaves less time than this has itself to blame.
 const LEAST_BUDGET: Duration = Duration::from_millis(2);
 
@@ -83,6 +85,8 @@ struct State {
     silence: Duration,
     /// What the last late call would have waited. Without calls, the round trips are held to it.
     wanted: Duration,
+    /// When a call last failed on this connection.
+    last_failed: Option<LocalTime>,
     period: Period,
 }
 
@@ -113,6 +117,7 @@ impl Shard {
             trips: Default::default(),
             silence: Duration::ZERO,
             wanted: timeout,
+            last_failed: None,
             period: Period { started: now, ..Period::default() },
         };
         let (timely_calls, write_backs) = Default::default();
@@ -156,7 +161,7 @@ impl Shard {
         if let Health::Away { since } = state.health {
             state.health = Health::Doubtful { since };
         }
-        (state.trips, state.silence) = Default::default();
+        (state.trips, state.silence, state.last_failed) = Default::default();
         state.period = Period { started: now, ..Period::default() };
         self.timely_calls.store(0, Relaxed);
     }
@@ -197,6 +202,12 @@ impl Shard {
         let mut state = self.state.lock();
         state.period.failed_calls = state.period.failed_calls.saturating_add(1);
         state.period.first_missed.get_or_insert(now);
+        state.last_failed = Some(now);
+    }
+
+    /// Whether any call has failed lately, however many others have not.
+    pub fn is_failing(&self, now: LocalTime) -> bool {
+        self.state.lock().last_failed.is_some_and(|at| now.since(at) < FAILING_FOR)
     }
 
     /// Judges the period if it is over, and returns what an operator should hear of.
@@ -224,7 +235,7 @@ impl Shard {
         }
         match (before, state.health) {
             (Health::Doubtful { .. }, Health::Slow { .. }) => Some(Review::TooSlow(evidence)),
-            (Health::Slow { .. }, Health::Well | Health::Failing { .. }) => {
+            (Health::Slow { .. }, Health::Well | Health::Doubtful { .. }) => {
                 Some(Review::QuickAgain)
             }
             _ => None,

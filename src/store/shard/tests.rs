@@ -111,9 +111,8 @@ fn a_caller_that_leaves_no_time_does_not_make_redis_slow() {
 fn errors_that_come_in_time_are_trouble_but_not_slowness() {
     let mut watch = Watch::new();
     let since = watch.now;
-    assert_eq!(watch.period_with_errors(50, Some(0)), Health::Doubtful { since });
-    for others in [Some(0), Some(5), None] {
-        assert_eq!(watch.period_with_errors(50, others), Health::Failing { since });
+    for others in [Some(0), Some(0), Some(5), None] {
+        assert_eq!(watch.period_with_errors(50, others), Health::Doubtful { since });
     }
     assert_eq!(watch.shard.outlook().trouble_for(watch.now), 4 * PERIOD);
     assert_eq!(watch.period_with_errors(5, Some(0)), Health::Well);
@@ -123,10 +122,17 @@ fn errors_that_come_in_time_are_trouble_but_not_slowness() {
 fn errors_neither_hide_slowness_nor_prolong_it() {
     let mut watch = Watch::new();
     let since = watch.now;
-    assert!((0..2).any(|_| watch.period_with_errors(900, Some(0)) == Health::Failing { since }));
-    assert_eq!(watch.period_with_errors(900, Some(20)), Health::Doubtful { since });
+    watch.period_with_errors(900, Some(20));
     assert_eq!(watch.period_with_errors(900, Some(20)), Health::Slow { since, good_periods: 0 });
-    let quick =
-        (1..=20).find(|_| watch.period_with_errors(900, Some(0)) == Health::Failing { since });
-    assert_eq!(quick, Some(GOOD_PERIODS));
+    let is_quick = |_: &u8| watch.period_with_errors(900, Some(0)) == Health::Doubtful { since };
+    assert_eq!((1..=20).find(is_quick), Some(GOOD_PERIODS));
+}
+
+#[test]
+fn one_failed_call_is_told_of_for_a_while_or_until_a_new_connection() {
+    let mut watch = Watch::new();
+    assert_eq!(watch.period_with_errors(1, Some(0)), Health::Well);
+    assert!(watch.shard.is_failing(watch.now) && !watch.shard.is_failing(watch.now + FAILING_FOR));
+    watch.shard.connected(watch.now);
+    assert!(!watch.shard.is_failing(watch.now));
 }
