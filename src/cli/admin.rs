@@ -121,9 +121,8 @@ impl Key {
             for listed in &descriptor.overrides {
                 writeln!(out, "  overridden: {}", overrides::describe(listed))?;
             }
-            for LimitUsage { limit, used, remaining, reset_seconds, banned_seconds, tickets } in
-                descriptor.limits
-            {
+            for own in descriptor.limits {
+                let LimitUsage { limit, used, remaining, reset_seconds, tickets, .. } = own;
                 let time = |seconds| humantime::format_duration(Duration::from_secs(seconds));
                 match action {
                     "reset" => writeln!(out, "  {limit}: {used} were used, and are forgotten")?,
@@ -142,7 +141,13 @@ impl Key {
                         "    tickets: {open} open, {expired} expired without coming back"
                     )?;
                 }
-                match (banned_seconds, action) {
+                if own.denying {
+                    writeln!(
+                        out,
+                        "    Redis is in trouble, and calls that it does not decide are denied"
+                    )?;
+                }
+                match (own.banned_seconds, action) {
                     (Some(_), "reset") => writeln!(out, "    its ban is lifted")?,
                     (Some(seconds), _) => {
                         writeln!(out, "    banned for another {}", time(seconds))?

@@ -293,6 +293,15 @@ fn each_limit_chooses_what_an_outage_means() {
         [5, 3, 5, 0]
     );
     wait_until("the outage is too long", || !weir.passes("later=v"));
+    let is_shown_denied = |key| {
+        let usage =
+            run(binary().args(["usage", "--addr", &format!("127.0.0.1:{}", weir.admin), "d", key]));
+        usage.ok().contains("are denied")
+    };
+    assert_eq!(
+        ["later=v", "local=v", "allow=v", "deny=v"].map(is_shown_denied),
+        [true, false, false, true]
+    );
     redis.restart("");
     weir.wait_for_open_breakers(0);
     assert_eq!([weir.admitted(9, "deny=v"), weir.admitted(3, "later=w")], [6, 1]);

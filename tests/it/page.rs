@@ -15,8 +15,9 @@ fn refused(minutes: &Value) -> u64 {
 
 #[test]
 fn an_operator_finds_a_refused_customer_and_helps_them_by_keyboard_alone() {
-    let redis = Redis::start();
+    let mut redis = Redis::start();
     let rules = yearly("k", 2, "charge: admitted")
+        + &yearly("strict", 9, "on_store_failure: deny")
         + &yearly("b", 1, "ban: {after: 2, for: 1h}")
         + "- {key: two, defaults: {requests_per_unit: 9}, rate_limits: [{name: first, unit: day}, {unit: year}]}";
     let start = |name| {
@@ -61,9 +62,11 @@ fn an_operator_finds_a_refused_customer_and_helps_them_by_keyboard_alone() {
     assert_has(&page.text("limits"), &["used up"]);
     other.wait_for("weir_bans", &[], 0.0);
 
-    for (shown, cause) in
-        [("k=#2a0eead8", "type the value itself"), (r"k=a\nb", "control character")]
-    {
+    for (shown, cause) in [
+        ("k=#2a0eead8", "type the value itself"),
+        (r"k=a\nb", "control character"),
+        ("k=a ", "ends with a blank"),
+    ] {
         page.enter("#descriptor", shown);
         page.wait_for("found", cause);
     }
@@ -83,6 +86,11 @@ fn an_operator_finds_a_refused_customer_and_helps_them_by_keyboard_alone() {
     wait_until("it fits a phone", || {
         page.eval("document.documentElement.scrollWidth <= 360") == true
     });
+
+    redis.process.kill();
+    shown.wait_for_open_breakers(1);
+    page.enter("#descriptor", "strict=v");
+    page.wait_for("limits", "denied, unless Redis answers in time");
 }
 
 #[test]

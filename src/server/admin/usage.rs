@@ -24,7 +24,7 @@ use crate::{
         wire::{self, Counts},
     },
     store::{
-        self, Source, Store,
+        self, Item, OnFailure, Source, Store,
         board::Strike,
         local_now,
         ticket::{Holders, Kind},
@@ -60,6 +60,9 @@ pub struct LimitUsage {
     pub reset_seconds: u64,
     /// How long a ban lasts yet.
     pub banned_seconds: Option<u64>,
+    /// Redis is in trouble, and calls that it does not decide are refused whatever remains.
+    #[serde(default)]
+    pub denying: bool,
     /// Under `in_flight` or `reserve`.
     pub tickets: Option<Holders>,
 }
@@ -168,7 +171,8 @@ async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
         }
         let decision = plan.conclude(&outcome);
         source = source.max(decision.source);
-        let limit = |(reading, tickets): (&Reading, _)| LimitUsage {
+        let limit = |((reading, tickets), item): ((&Reading, _), _)| LimitUsage {
+            denying: is_denying(store, item, decision.source),
             tickets,
             limit: reading.describe(),
             used: reading.before,
@@ -189,6 +193,7 @@ async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
                 .iter()
                 .flat_map(|status| &status.readings)
                 .zip(tickets)
+                .zip(&plan.items)
                 .map(limit)
                 .collect(),
             names: demand.policy.limits.iter().map(|limit| limit.label()).collect(),
@@ -196,6 +201,13 @@ async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
         });
     }
     Usage { source: source.name().into(), descriptors }
+}
+
+/// `source` is that of a look at the item just now, which can fail on a shard that is mostly well.
+fn is_denying(store: &Store, item: &Item, source: Source) -> bool {
+    let trouble = store.shared().and_then(|shared| shared.trouble_of(&item.check));
+    let trouble = trouble.or((source == Source::Fallback).then_some(Duration::ZERO));
+    trouble.is_some_and(|trouble| item.handling.policy(trouble) == OnFailure::Deny)
 }
 
 fn overrides_of(store: &Store, demand: &Demand) -> Vec<Listed> {

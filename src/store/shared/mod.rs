@@ -113,6 +113,12 @@ impl Shared {
         self.backends().flat_map(|redis| redis.shards()).collect()
     }
 
+    /// For how long the shard of a check has not been well, if it is not.
+    pub fn trouble_of(&self, check: &Check) -> Option<Duration> {
+        let since = self.shard(check.key, &check.shape).outlook().health.trouble_since()?;
+        Some(local_now().since(since))
+    }
+
     pub fn unsettled_keys(&self) -> usize {
         self.replica.unsettled_keys()
     }

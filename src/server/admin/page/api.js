@@ -22,7 +22,8 @@
  *   fullest: ?{domain: string, rule: string, descriptor: string, in_use: number, slots: number}[],
  *   unmatched: ?{domain: string, descriptor: string, why: string, count: number, seconds_ago: number}[],
  * }} Status
- * @typedef {{limit: string, used: number, remaining: number, reset_seconds: number, banned_seconds: ?number}} Limit
+ * @typedef {{limit: string, used: number, remaining: number, reset_seconds: number, banned_seconds: ?number,
+ *   denying: boolean}} Limit
  * @typedef {{name?: string, limit?: number, note?: string, until: ?string}} Override
  * @typedef {{descriptor: string, rule: ?string, mismatch: ?string, limits: Limit[], names: string[], overrides: Override[]}} Usage
  */

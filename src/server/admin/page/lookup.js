@@ -30,6 +30,15 @@ function entries(text) {
   return all.map(([key, value = ""]) => ({ key, value }));
 }
 
+/**
+ * A blank that was pasted with a value makes it another key, and cannot be seen.
+ * @param {Key} key
+ */
+function strayBlank({ descriptors: [{ entries }] }) {
+  const part = entries.flatMap(({ key, value }) => [key, value]).find((text) => text !== text.trim());
+  return part === undefined ? "" : ` "${part}" starts or ends with a blank, which counts as part of it.`;
+}
+
 /** @param {number} seconds */
 function span(seconds) {
   /** @type {[number, string][]} */
@@ -39,8 +48,9 @@ function span(seconds) {
 }
 
 /** @param {import("./api.js").Limit} limit */
-function state({ banned_seconds, remaining }) {
+function state({ banned_seconds, denying, remaining }) {
   if (banned_seconds !== null) return bad(`banned for ${span(banned_seconds)}`);
+  if (denying) return bad("denied, unless Redis answers in time");
   return remaining ? "has room" : bad("used up");
 }
 
@@ -70,7 +80,7 @@ async function lookUp(readKey) {
     const { source, descriptors: [usage] } = await ask("POST", "usage", key);
     const rule = usage.rule ? `the rule at ${usage.rule}${usage.limits.length ? "" : ", and no limit applies"}` : usage.mismatch;
     const doubt = source === "fallback" ? " Redis is away, so these are this replica's estimates." : "";
-    [result, words] = [{ key, usage }, element("span", "", `${usage.descriptor}: ${rule}.`, bad(doubt))];
+    [result, words] = [{ key, usage }, element("span", "", `${usage.descriptor}: ${rule}.`, bad(doubt), bad(strayBlank(key)))];
   } catch (error) {
     words = bad(`Not looked up: ${/** @type {Error} */ (error).message}.`);
   }

@@ -36,7 +36,7 @@ function descriptor({ domain, name, typed }) {
 
 /** @param {number} count */
 function more(count) {
-  return count > ROWS_SHOWN ? `There are ${number(count - ROWS_SHOWN)} more: use the filter. ` : "";
+  return count > ROWS_SHOWN ? `And ${number(count - ROWS_SHOWN)} more: use the filter. ` : "";
 }
 
 /** @param {import("./api.js").Status} status */
