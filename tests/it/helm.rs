@@ -25,6 +25,8 @@ serviceMonitor: {enabled: true, labels: {release: monitoring}}
 networkPolicy: {enabled: true, grpcFrom: [{namespaceSelector: {matchLabels: {team: edge}}}]}
 istio: {enabled: true, domain: text}
 nodeSelector: {pool: edge}
+resources: {requests: {memory: 1024Mi}, limits: {cpu: 2, memory: 1Gi}}
+enabled: true
 "#;
 
 /// Lints the chart under `values`, and renders it.
@@ -211,6 +213,21 @@ fn a_bad_value_fails_with_its_name() {
         ("networkPolicy: {grpcFrom: [{podSelector: {app: envoy}}]}", "grpcFrom/0/podSelector"),
         ("extraEnv: [{name: REDIS_URL, value: r}]", "redis.url"),
         ("istio: {enabled: true, domain: other}", "istio.domain"),
+        ("{istio: {enabled: true}, rules: [{domain: api-gateway}]}", "istio.domain"),
+        ("redis: {url: 'redis://hunter2@r'}", "redis.url"),
+        ("redis: {url: 'redis+cluster://r'}", "redis.url"),
+        ("redis: {url: 'redis+sentinel://r:26379'}", "redis.url"),
+        (
+            "region: {name: a, peers: [{name: b, url: 'redis://b'}, {name: b, url: 'redis://c'}]}",
+            "peers[1].name",
+        ),
+        ("resources: {requests: {memory: 1Gi}}", "resources.requests.memory"),
+        ("resources: {limits: {cpu: 0.2}}", "resources.requests.cpu"),
+        (
+            "networkPolicy: {grpcFrom: [{podSelector: {matchLabels: {mesh: true}}}]}",
+            "matchLabels/mesh",
+        ),
+        ("replicas: 3", "redis.url"),
         ("rules: []", "existingConfigMap"),
         ("{redis: {url: 'redis://r'}, autoscaling: {minReplicas: 30}}", "autoscaling.minReplicas"),
         ("region: {name: eu}", "redis.url"),
