@@ -189,17 +189,26 @@ fn with_one_server_behind_a_proxy_dead_the_others_stay_exact_and_its_hits_are_ke
     }
 }
 
+/// Takes the slot of `ip=unserved` from the node, and returns it.
+fn stop_serving(weir: &Weir, node: &Redis) -> u16 {
+    assert!(weir.passes("ip=unserved"));
+    let slot = node.ask(&format!("CLUSTER KEYSLOT {}", node.counters()[0]));
+    node.tell(&format!("CLUSTER DELSLOTS {slot}"));
+    // The first CLUSTERDOWN costs the connection. Only if that had nothing else out is it an outage.
+    assert!(weir.passes("ip=unserved"));
+    let exact = weir.decided_by("redis");
+    wait_until("there is a new connection", || {
+        weir.passes("ip=other") && weir.decided_by("redis") > exact
+    });
+    slot
+}
+
 #[test]
 fn clusterdown_for_some_keys_behind_a_proxy_leaves_the_others_exact() {
     let cluster = Cluster::of(1, "");
     let node = &cluster.nodes[0];
     let weir = Setup::new(&rules()).redis(&node.url()).args("--redis-mode proxy").start();
-    assert!(weir.passes("ip=unserved"));
-    let slot: u16 = node.ask(&format!("CLUSTER KEYSLOT {}", node.counters()[0]));
-    node.tell(&format!("CLUSTER DELSLOTS {slot}"));
-    // The first costs the connection.
-    assert!(weir.passes("ip=unserved"));
-    weir.wait_for_log("Redis is back");
+    let slot = stop_serving(&weir, node);
 
     let (exact, log) = (weir.decided_by("redis"), weir.log());
     assert!((0..20).all(|_| weir.passes("ip=unserved") && weir.passes("ip=served")));
@@ -215,15 +224,10 @@ fn errors_behind_a_proxy_are_not_taken_for_slowness_and_lead_to_deny_after() {
         let cluster = Cluster::of(1, "");
         let node = &cluster.nodes[0];
         let rules = format!(
-            "{{domain: d, descriptors: [{{key: ip, rate_limit: {{{limit}, deny_after: 1s}}}}]}}"
+            "{{domain: d, descriptors: [{{key: ip, rate_limit: {{{limit}, deny_after: 2s}}}}]}}"
         );
         let weir = Setup::new(&rules).redis(&node.url()).args("--redis-mode proxy").start();
-        assert!(weir.passes("ip=unserved"));
-        let key = &node.ask::<Vec<String>>("KEYS weir:1:{*")[0];
-        let slot: u16 = node.ask(&format!("CLUSTER KEYSLOT {key}"));
-        node.tell(&format!("CLUSTER DELSLOTS {slot}"));
-        assert!(weir.passes("ip=unserved"));
-        weir.wait_for_log("Redis is back");
+        stop_serving(&weir, node);
 
         wait_until("the page tells of errors, and the key is denied", || {
             !weir.passes("ip=unserved")
