@@ -158,17 +158,40 @@ fn what_is_behind_the_address_is_learned_again_after_a_reconnect() {
     assert_has(&get(weir.admin, "/api/status").1, &[&format!("\"kind\":\"{PROXY}\"")]);
 }
 
+/// A server with neither of the two keys that a replica keeps for itself.
+fn spare(servers: &mut [Redis; 3]) -> &mut Redis {
+    let holds_neither = |server: &&mut Redis| {
+        let has = |pattern| !server.ask::<Vec<String>>(&format!("KEYS {pattern}")).is_empty();
+        !has("*:1:mark:*") && !has("*:1:replicas")
+    };
+    servers.iter_mut().find(holds_neither).unwrap()
+}
+
+#[test]
+fn a_server_that_hangs_behind_a_proxy_is_like_a_dead_one_if_the_proxy_gives_up_first() {
+    let mut servers = servers();
+    let proxy = Sharding::twemproxy_with(&servers, "hash_tag: \"{}\"\n  timeout: 1000");
+    let weir = Setup::new(&rules()).redis(&proxy.url()).start();
+    spare(&mut servers).process.signal(Signal::STOP);
+    let call_until = |source| {
+        let before = weir.decided_by(source);
+        wait_until(&format!("{source} has decided a call"), || {
+            weir.passes(&format!("ip={}", fastrand::u64(..))) && weir.decided_by(source) > before
+        });
+    };
+    for source in ["fallback", "redis", "fallback", "redis"] {
+        call_until(source);
+    }
+    assert_has(&get(weir.admin, "/api/status").1, &[r#""failing":true"#, r#""slow":false"#]);
+    assert!(!weir.log().contains("Redis failed"), "{}", weir.log());
+}
+
 #[test]
 fn with_one_server_behind_a_proxy_dead_the_others_stay_exact_and_its_hits_are_kept() {
     let mut servers = servers();
     let proxy = Sharding::twemproxy(&servers, true);
     let weir = Setup::new(&rules()).redis(&proxy.url()).start();
-    // Two keys, so one of three servers has neither.
-    let holds_nothing_shared = |server: &&mut Redis| {
-        let has = |pattern| !server.ask::<Vec<String>>(&format!("KEYS {pattern}")).is_empty();
-        !has("*:1:mark:*") && !has("*:1:replicas")
-    };
-    let doomed = servers.iter_mut().find(holds_nothing_shared).unwrap();
+    let doomed = spare(&mut servers);
     doomed.process.kill();
     // The first command may find the proxy's old connection, which leaves its fate unknown.
     wait_until("the proxy has noticed", || {
