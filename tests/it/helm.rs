@@ -186,7 +186,8 @@ fn a_service_starts_with_a_letter_whatever_the_release_is_called() {
 #[test]
 fn a_fixed_number_of_replicas_can_read_rules_from_elsewhere() {
     let release = Release::of(
-        "{existingConfigMap: mine, redis: {url: 'redis://r'}, replicas: 3, autoscaling: {enabled: false}}",
+        "{existingConfigMap: mine, redis: {url: 'redis://app@r'}, extraArgs: [--redis-password-file, /iam],
+          replicas: 3, autoscaling: {enabled: false}}",
     );
     assert_eq!(release.kinds(), "Deployment PodDisruptionBudget Service Service");
     let spec = &release.get("Deployment")["spec"];

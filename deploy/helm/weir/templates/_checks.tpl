@@ -5,11 +5,12 @@
 {{ mulf (toString . | trimSuffix $suffix) (get $units $suffix) }}
 {{- end }}
 
-{{/* Takes the values of one Redis, with their `path`. No message quotes the URL. */}}
+{{/* Takes the values of one Redis, with their `path`. No message quotes the URL. In redis://word@host,
+the word is a password unless there is another. */}}
 {{- define "weir.checkRedis" -}}
 {{- if not (regexMatch "^((redis|valkey)s?(\\+sentinel)?|((redis|valkey)\\+)?unix)://." .url) }}
 {{- fail (printf "%s.url must start with redis://, rediss://, redis+sentinel:// or unix://; a Cluster is redis://host-1,host-2" .path) }}
-{{- else if or (regexMatch "://[^@]*:.*@|password=" .url) (and (regexMatch "://[^/].*@" .url) (not (.password).secretName)) }}
+{{- else if or (regexMatch "://[^@]*:.*@|password=" .url) (and (regexMatch "://[^/].*@" .url) (not (or (.password).secretName .hasOther))) }}
 {{- fail (printf "%s.url holds a password; put it in a Secret, and name that in %s.password" .path .path) }}
 {{- else if and (contains "+sentinel:" .url) (not (regexMatch "://[^/]+/[^/]" .url)) }}
 {{- fail (printf "%s.url must end in the primary's name, as in redis+sentinel://host:26379/mymaster" .path) }}
@@ -18,14 +19,15 @@
 
 {{/* What the schema cannot say, or would say with a password in its message. */}}
 {{- define "weir.check" -}}
+{{- $hasOther := regexMatch "(?i)password.file|REDIS_AUTH" (toJson (list .extraArgs .extraEnv)) }}
 {{- if .redis.url }}
-{{- include "weir.checkRedis" (merge (dict "path" "redis") .redis) }}
+{{- include "weir.checkRedis" (merge (dict "path" "redis" "hasOther" $hasOther) .redis) }}
 {{- else if gt (int .replicas) 2 }}
 {{- fail "replicas needs redis.url; without it each replica would admit a whole limit" }}
 {{- end }}
 {{- $regions := list .region.name }}
 {{- range $index, $peer := .region.peers }}
-{{- include "weir.checkRedis" (merge (dict "path" (printf "region.peers[%d]" $index)) $peer) }}
+{{- include "weir.checkRedis" (merge (dict "path" (printf "region.peers[%d]" $index) "hasOther" $hasOther) $peer) }}
 {{- if has $peer.name $regions }}
 {{- fail (printf "region.peers[%d].name is also that of this region or of another peer" $index) }}
 {{- end }}
