@@ -124,5 +124,5 @@ fn an_empty_number_of_threads_is_unset_and_a_bad_one_is_named() {
     assert!(setup("").start().passes("k=v"));
     let (code, log) = setup("0").fails();
     assert_eq!(code, Some(2));
-    assert_has(&log, &["TOKIO_WORKER_THREADS", "must be a number"]);
+    assert_has(&log, &[r#"TOKIO_WORKER_THREADS="0": must be a number from 1 to 1024"#]);
 }

@@ -165,14 +165,19 @@ fn the_alerts_of_a_release_look_at_no_other() {
     let rendered = helm("edge", "serviceMonitor: {enabled: true}").ok();
     let release = Release(serde_saphyr::from_multiple(&rendered).unwrap());
     let (alerts, folder) = (&release.get("PrometheusRule")["spec"], TempDir::new().unwrap());
-    let plain = crate::deploy::yaml(&read("deploy/prometheus/alerts.yml"));
-    let rules = |alerts: &Value| alerts["groups"][0]["rules"].as_array().unwrap().clone();
-    assert_eq!(rules(alerts).len(), rules(&plain).len());
-    for (own, plain) in rules(alerts).iter().zip(rules(&plain)) {
-        let [own, plain] = [own, &plain].map(|rule| rule["expr"].as_str().unwrap());
-        let selectors = own.matches(r#"{namespace="weir",service="edge-weir""#).count();
-        assert_eq!(selectors, crate::deploy::metrics_in(plain).count(), "{own}");
+    // Apart from the release's selectors and labels, they are the plain alerts.
+    let (mut bare, own) = (alerts.clone(), r#"{namespace="weir",service="edge-weir""#);
+    for rule in bare["groups"][0]["rules"].as_array_mut().unwrap() {
+        let query = rule["expr"].as_str().unwrap();
+        assert_eq!(query.matches(own).count(), crate::deploy::metrics_in(query).count(), "{query}");
+        rule["expr"] = query.replace(own, "{").replace("{,", "{").replace("{}", "").into();
+        let labels = rule["labels"].as_object_mut().unwrap();
+        assert_eq!(
+            ["namespace", "service"].map(|name| labels.remove(name).unwrap()),
+            ["weir", "edge-weir"]
+        );
     }
+    assert_eq!(bare, crate::deploy::yaml(&read("deploy/prometheus/alerts.yml")));
     fs::write(folder.path().join("alerts.json"), alerts.to_string()).unwrap();
     fs::write(folder.path().join("test.yml"), TWO_RELEASES).unwrap();
     run(tool("promtool").args(["test", "rules"]).arg(folder.path().join("test.yml"))).ok();
