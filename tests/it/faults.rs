@@ -2,6 +2,7 @@
 
 use crate::{
     load::{Load, keys},
+    overrides::tell,
     prelude::*,
 };
 
@@ -293,11 +294,7 @@ fn each_limit_chooses_what_an_outage_means() {
         [5, 3, 5, 0]
     );
     wait_until("the outage is too long", || !weir.passes("later=v"));
-    let is_shown_denied = |key| {
-        let usage =
-            run(binary().args(["usage", "--addr", &format!("127.0.0.1:{}", weir.admin), "d", key]));
-        usage.ok().contains("are denied")
-    };
+    let is_shown_denied = |key| tell(&weir, &format!("usage d {key}")).ok().contains("are denied");
     assert_eq!(
         ["later=v", "local=v", "allow=v", "deny=v"].map(is_shown_denied),
         [true, false, false, true]

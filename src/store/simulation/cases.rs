@@ -35,14 +35,7 @@ impl Case {
     /// `limit` is the fields of a `rate_limit`, which each of so many keys gets.
     pub fn new(replicas: usize, keys: usize, limit: &str) -> Self {
         let policy = policy_of(&format!("{{{limit}}}"));
-        let (clients, events) = Default::default();
-        Self(Scenario {
-            replicas,
-            policies: vec![policy; keys],
-            clients,
-            events,
-            ..Scenario::default()
-        })
+        Self(Scenario { replicas, policies: vec![policy; keys], ..Scenario::default() })
     }
 
     pub fn event(mut self, seconds: f64, event: Event) -> Self {
