@@ -1,29 +1,42 @@
 //! Controllers, with a real Prometheus that scrapes a backend.
+//!
+//! How soon a controller gets somewhere is tested on a virtual clock, in `src/server/adaptive`.
 
-use std::{
-    sync::{Arc, Mutex},
-    time::Instant,
-};
+use std::sync::{Arc, Mutex};
 
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{prelude::*, support::browser::Browser, support::prometheus::Prometheus};
 
-/// Serves what `metrics` gives.
-fn exporter(
-    metrics: impl Fn() -> String + Clone + Send + Sync + 'static,
-) -> (u16, AbortOnDropHandle<std::io::Result<()>>) {
-    let port = free_port();
-    let listener = RUNTIME.block_on(tokio::net::TcpListener::bind(("127.0.0.1", port))).unwrap();
-    let routes = axum::Router::new().fallback(move || std::future::ready(metrics()));
-    (port, AbortOnDropHandle::new(RUNTIME.spawn(axum::serve(listener, routes).into_future())))
+/// A backend's metrics, and the Prometheus that scrapes them.
+struct Backend {
+    metrics: Arc<Mutex<String>>,
+    prometheus: Prometheus,
+    _exporter: AbortOnDropHandle<std::io::Result<()>>,
 }
 
-fn rules(limit: &str, prometheus: u16, controller: &str) -> String {
-    let descriptor = domain(&format!("- {{key: k, rate_limit: {{adaptive: backend, {limit}}}}}"));
-    format!(
-        "{descriptor}controllers: [{{name: backend, prometheus: 'http://user:hunter2@127.0.0.1:{prometheus}/', {controller}}}]"
-    )
+impl Backend {
+    fn start() -> Self {
+        let (metrics, port) = (Arc::<Mutex<String>>::default(), free_port());
+        let scraped = metrics.clone();
+        let routes = axum::Router::new()
+            .fallback(move || std::future::ready(scraped.lock().unwrap().clone()));
+        let listener = RUNTIME.block_on(tokio::net::TcpListener::bind(("127.0.0.1", port)));
+        let exporter = RUNTIME.spawn(axum::serve(listener.unwrap(), routes).into_future());
+        let prometheus = Prometheus::scraping(port);
+        Self { metrics, prometheus, _exporter: AbortOnDropHandle::new(exporter) }
+    }
+
+    fn export(&self, metrics: &str) {
+        *self.metrics.lock().unwrap() = format!("{metrics}\n");
+    }
+
+    /// A limit on `k`, and its controller.
+    fn rules(&self, limit: &str, controller: &str) -> String {
+        let limit = domain(&format!("- {{key: k, rate_limit: {{adaptive: backend, {limit}}}}}"));
+        let url = format!("http://user:hunter2@127.0.0.1:{}/", self.prometheus.port);
+        format!("{limit}controllers: [{{name: backend, prometheus: '{url}', {controller}}}]")
+    }
 }
 
 fn factor(weir: &Weir) -> f64 {
@@ -37,91 +50,39 @@ fn logged_changes(weir: &Weir) -> Vec<(f64, f64)> {
     weir.log().lines().filter_map(change).collect()
 }
 
-/// Fails the requests beyond `capacity` a second, after half a second's worth of slack.
-struct Backend {
-    capacity: f64,
-    queue: (f64, Instant),
-    requests: u32,
-    errors: u32,
-}
-
-impl Backend {
-    fn serve(&mut self, requests: u32) {
-        let (queue, at) = self.queue;
-        let queue = (queue - at.elapsed().as_secs_f64() * self.capacity).max(0.0);
-        let served = requests.min((self.capacity / 2.0 - queue).max(0.0) as u32);
-        self.queue = (queue + f64::from(served), Instant::now());
-        (self.requests, self.errors) = (self.requests + requests, self.errors + requests - served);
-    }
-}
-
 #[test]
-fn two_replicas_bring_the_rate_under_what_the_backend_takes_hold_it_and_recover() {
-    const LIMIT: f64 = 1000.0;
-    const CAPACITY: f64 = 400.0;
-    let backend = Arc::new(Mutex::new(Backend {
-        capacity: CAPACITY,
-        queue: (0.0, Instant::now()),
-        requests: 0,
-        errors: 0,
-    }));
-    let scraped = backend.clone();
-    let (port, _exporter) = exporter(move || {
-        let Backend { capacity, requests, errors, .. } = *scraped.lock().unwrap();
-        format!("requests_total {requests}\nerrors_total {errors}\ncapacity {capacity}\n")
-    });
-    let (prometheus, redis) = (Prometheus::scraping(port), Redis::start());
-    let signals = "interval: 500ms, signals: [
-        {name: errors, query: 'rate(errors_total[1s]) / rate(requests_total[1s])', low: 0.001, high: 0.02},
-        {name: busy, query: 'rate(requests_total[1s]) / capacity', low: 0.7, high: 0.95}]";
-    let rules = rules(
-        "algorithm: token_bucket, unit: second, requests_per_unit: 1000, burst: 200",
-        prometheus.port,
-        signals,
-    );
+fn two_replicas_bring_the_load_under_what_the_backend_takes_hold_it_and_recover() {
+    let (backend, redis) = (Backend::start(), Redis::start());
+    let signals = "interval: 200ms, signals: [
+        {name: errors, query: 'failed / requests', low: 0.001, high: 0.02},
+        {name: busy, query: 'requests / capacity', low: 0.7, high: 0.95}]";
+    let rules = backend.rules("unit: year, requests_per_unit: 1000", signals);
     let fleet = [(); 2].map(|()| Setup::new(&rules).redis(&redis.url()).start());
 
-    // Offers far more than the limit, in few calls, until `done` says so of the factor.
-    let offer_until = |what, done: &mut dyn FnMut(f64) -> bool| {
-        wait_until(what, || {
-            for weir in fleet.iter().cycle().take(8) {
-                let admitted = if weir.passes(request("k=v").hits(10)) { 10 } else { 0 };
-                backend.lock().unwrap().serve(admitted);
-            }
-            done(factor(&fleet[0]))
-        });
+    // A round stands for a second: 1,100 hits on a new key, of which the backend gets those that pass.
+    let mut rounds = 0;
+    let mut round = |capacity: usize| {
+        rounds += 1;
+        let requests = 25 * in_turn(&fleet, 44, request(&format!("k={rounds}")).hits(25));
+        let failed = requests.saturating_sub(capacity);
+        backend.export(&format!("requests {requests}\nfailed {failed}\ncapacity {capacity}"));
+        requests
     };
-    let totals =
-        || backend.lock().map(|backend| [backend.requests, backend.errors].map(f64::from)).unwrap();
-    offer_until("the limit is under the capacity", &mut |factor| factor * LIMIT < CAPACITY * 0.95);
-    assert!(totals()[1] > 0.0);
-    let settling = Instant::now();
-    offer_until("the backend's queue has drained", &mut |_| settling.elapsed().as_secs() >= 2);
+    assert_eq!(round(400), 1000);
 
-    let (started, before, mut factors) = (Instant::now(), totals(), Vec::new());
-    offer_until("it has held for twenty steps", &mut |factor| {
-        factors.push(factor);
-        started.elapsed().as_secs() >= 10
+    // Each step asks for the value and the age of both signals.
+    let steps = || backend.prometheus.queries() / 4.0;
+    let (mut held, mut since) = (1.0, steps());
+    wait_until("both hold one factor for twenty steps, between the thresholds", || {
+        let is_between = (281..=380).contains(&round(400));
+        if !is_between || fleet.iter().any(|weir| factor(weir) != held) {
+            (held, since) = (factor(&fleet[0]), steps());
+        }
+        steps() >= since + 20.0
     });
-    let [rate, failing] =
-        [0, 1].map(|index| (totals()[index] - before[index]) / started.elapsed().as_secs_f64());
-    factors.sort_by(f64::total_cmp);
-    let (lowest, highest) = (factors[0], factors[factors.len() - 1]);
-    eprintln!(
-        "held {rate:.0} a second, {failing:.1} failing, with the factor from {lowest:.3} to {highest:.3}"
-    );
-    assert!(
-        (CAPACITY / 2.0..CAPACITY).contains(&rate)
-            && failing < rate / 100.0
-            && highest / lowest < 2.0
-    );
-    wait_until("the replicas agree", || factor(&fleet[0]) == factor(&fleet[1]));
 
-    backend.lock().unwrap().capacity = 100.0 * LIMIT;
-    offer_until("the limit is back", &mut |factor| factor >= 1.0);
-
-    // The first step can be a rise, as the load has only just begun, and a replica can miss a step
-    // of the other's. So no one line is sure to be in a log, but each kind is.
+    wait_until("the limit is back", || round(100_000) >= 1000);
+    // A replica can miss a step of the other's. So no one line is sure to be in a log, but each kind is.
     for weir in &fleet {
         weir.wait_for_log(", above ");
         weir.wait_for_log("every signal is low");
@@ -131,51 +92,55 @@ fn two_replicas_bring_the_rate_under_what_the_backend_takes_hold_it_and_recover(
 }
 
 #[test]
-fn a_missing_nan_or_stale_signal_returns_the_factor_to_one() {
-    let text = Arc::new(Mutex::new(String::new()));
-    let scraped = text.clone();
-    let (port, _exporter) = exporter(move || scraped.lock().unwrap().clone());
-    let mut prometheus = Prometheus::scraping(port);
-    let signals = "interval: 100ms, stale_after: 1s, floor: 0.5, decrease: 0.5, signals: [{query: load, low: 1, high: 2}]";
-    let rules = rules("unit: year, requests_per_unit: 100", prometheus.port, signals);
-    let weir = Weir::start(&rules);
-    let overload = || {
-        *text.lock().unwrap() = "load 9\n".into();
+fn a_factor_outlasts_a_reload_and_returns_to_one_when_its_signal_is_missing_nan_or_stale() {
+    let mut backend = Backend::start();
+    let signals =
+        "interval: 100ms, floor: 0.5, decrease: 0.5, signals: [{query: load, low: 1, high: 2}]";
+    let limit = "unit: year, requests_per_unit: 100";
+    let weir = Weir::start(&backend.rules(limit, signals));
+    let overload = |backend: &Backend| {
+        backend.export("load 9");
         weir.wait_for("weir_adaptive_factor", &[], 0.5);
     };
-    let returns_for = |cause: &str| {
+    let status_on_return = || {
         weir.wait_for("weir_adaptive_factor", &[], 1.0);
-        assert_has(&get(weir.admin, "/api/status").1, &["load has no value", cause]);
-        assert_eq!(weir.left("k=v"), 100);
+        get(weir.admin, "/api/status").1
     };
 
-    overload();
-    weir.rewrite(&(rules.clone() + "\n# changed"));
+    overload(&backend);
+    // Between the thresholds, a factor that the reload had lost would not come back.
+    backend.export("load 1.5");
+    weir.rewrite(&(backend.rules(limit, signals) + "\n# changed"));
     assert_eq!((factor(&weir), weir.left("k=v")), (0.5, 50));
     Browser::open(&url(weir.admin, "/")).wait_for("controllers", "load is 9.0000, above 2 0.50");
-    for (metrics, cause) in [("", "no series"), ("load NaN\n", "NaN")] {
-        *text.lock().unwrap() = metrics.into();
-        returns_for(cause);
-        overload();
+
+    weir.rewrite(&backend.rules(limit, &format!("stale_after: 1s, {signals}")));
+    for (sample, cause) in [("", "no series"), ("load NaN", "NaN"), ("load 9 SOON", " s old")] {
+        // A scrape that comes too late is a cause of its own, and so is tried again.
+        wait_until(&format!("the factor has returned for {cause:?}"), || {
+            overload(&backend);
+            let soon = jiff::Timestamp::now().as_millisecond() + 500;
+            backend.export(&sample.replace("SOON", &soon.to_string()));
+            let status = status_on_return();
+            status.contains("load has no value") && status.contains(cause)
+        });
+        assert_eq!(weir.left("k=v"), 100);
     }
-    *text.lock().unwrap() = format!("load 9 {}\n", jiff::Timestamp::now().as_millisecond() + 500);
-    returns_for(" s old");
-    overload();
-    prometheus.process.kill();
-    returns_for("Connection refused");
-    assert!(!(weir.log() + &get(weir.admin, "/api/status").1).contains("hunter2"));
+    overload(&backend);
+    backend.prometheus.process.kill();
+    let status = status_on_return();
+    assert_has(&status, &["load has no value", "Connection refused"]);
+    assert_eq!(weir.left("k=v"), 100);
+    assert!(!(weir.log() + &status).contains("hunter2"));
 }
 
 #[test]
 fn what_is_learned_of_the_whole_fleets_traffic_is_shown_and_outlasts_every_replica() {
-    let text = Arc::new(Mutex::new("errors 0\n".to_owned()));
-    let scraped = text.clone();
-    let (port, _exporter) = exporter(move || scraped.lock().unwrap().clone());
-    let (prometheus, redis) = (Prometheus::scraping(port), Redis::start());
+    let (backend, redis) = (Backend::start(), Redis::start());
+    backend.export("errors 0");
     let signals = "learn: true, ceiling: 1, interval: 500ms, stale_after: 2s, signals: [{query: errors, low: 0, high: 1%}]";
-    let rules = rules(
+    let rules = backend.rules(
         "algorithm: token_bucket, unit: second, requests_per_unit: 1000, burst: 300",
-        prometheus.port,
         signals,
     );
     let start = || Setup::new(&rules).redis(&redis.url()).start();
@@ -198,9 +163,9 @@ fn what_is_learned_of_the_whole_fleets_traffic_is_shown_and_outlasts_every_repli
         rate.is_some_and(|rate| rate.parse::<u32>().unwrap() > 750)
     });
 
-    *text.lock().unwrap() = "errors 0.5\n".into();
+    backend.export("errors 0.5");
     offer_until("the limit is cut", &|| !learned(&fleet[0]).starts_with("at least"));
-    *text.lock().unwrap() = "errors 0\n".into();
+    backend.export("errors 0");
     offer_until("both know the capacity", &|| {
         fleet.iter().all(|weir| learned(weir).contains("failed at"))
     });

@@ -4,7 +4,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{
-    client::{HTTP, get, send, url},
+    client::{HTTP, get, sample, send, url},
     process::{Process, free_port, tool},
 };
 
@@ -33,6 +33,12 @@ impl Prometheus {
             get(port, "/api/v1/query?query=up==1").1.contains("\"value\"")
         });
         Self { port, process, _folder: folder }
+    }
+
+    /// How many queries it has answered.
+    pub fn queries(&self) -> f64 {
+        let metrics = get(self.port, "/metrics").1;
+        sample(&metrics, "prometheus_http_requests_total", &["handler=\"/api/v1/query\""])
     }
 
     /// The series that a valid query gives.

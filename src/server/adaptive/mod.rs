@@ -5,6 +5,8 @@
 
 mod learn;
 mod meter;
+#[cfg(test)]
+mod overload;
 mod prometheus;
 mod step;
 #[cfg(test)]
