@@ -8,7 +8,7 @@ mod properties;
 pub mod roll;
 #[allow(dead_code, reason = "shared with the integration tests")]
 #[path = "../../../tests/support/redis.rs"]
-mod server;
+pub mod server;
 
 use std::collections::HashMap;
 

@@ -10,6 +10,8 @@ mod overload;
 mod prometheus;
 mod step;
 #[cfg(test)]
+mod tests;
+#[cfg(test)]
 mod week;
 
 use std::{
@@ -101,7 +103,7 @@ impl Running {
         let (started, mut meter) = (Instant::now(), Meter::default());
         let (mut stepped, mut blind) = (started, false);
         loop {
-            let own = meter.read(self.controller.factor.hits(), *interval);
+            let own = meter.read(self.controller.factor.hits(), *interval, Instant::now());
             let (is_due, traffic) = self.report(own).await.unwrap_or_else(|| {
                 let replicas =
                     f64::from(self.shared.as_ref().map_or(1, |shared| shared.replicas()));
