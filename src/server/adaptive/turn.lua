@@ -11,8 +11,10 @@ local interval, turn, admitted, refused = tonumber(ARGV[1]), 0, 0, 0
 
 local function add_up_traffic()
   local own, kept = tonumber(ARGV[3]), {}
+  -- Within an interval, so that a replica that has ended counts in one step at most.
+  local ends = now + math.min(interval, 3000)
   local reports = (redis.call('HGET', KEYS[1], 'traffic') or '')
-    .. struct.pack('<dddd', own, now + 3000, tonumber(ARGV[4]), tonumber(ARGV[5]))
+    .. struct.pack('<dddd', own, ends, tonumber(ARGV[4]), tonumber(ARGV[5]))
   for at = 1, #reports - 31, 32 do
     local replica, gone, its_admitted, its_refused = struct.unpack('<dddd', reports, at)
     if gone > now and (replica ~= own or at + 31 == #reports) then
