@@ -2,6 +2,7 @@
 
 mod board;
 mod page;
+mod reset;
 mod status;
 mod usage;
 
@@ -46,9 +47,9 @@ pub(super) fn routes(app: Arc<App>, token: Option<String>, on_loopback: bool) ->
         .route("/stats", get(stats))
         .route("/api/status", get(snapshot))
         .route("/api/usage", post(usage::usage))
-        .route("/api/reset", post(usage::reset))
+        .route("/api/reset", post(reset::reset))
         .route("/api/overrides", get(board::overrides).post(board::set).delete(board::remove))
-        .route("/api/bans", get(board::bans).delete(usage::lift_bans))
+        .route("/api/bans", get(board::bans).delete(reset::lift_bans))
         .with_state(Arc::new(Admin { app, token, on_loopback }))
 }
 
