@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 
 use super::{descriptors::Sent, overrides};
 use crate::{
+    limiter::Prospect,
     server::{
         admin::{LimitUsage, Usage},
         wire,
@@ -118,6 +119,9 @@ impl Key {
                 None => "its own limit".into(),
             };
             writeln!(out, "{}: {found}", descriptor.descriptor)?;
+            if descriptor.shadow {
+                writeln!(out, "  in shadow mode: its calls pass whatever the limits say")?;
+            }
             for listed in &descriptor.overrides {
                 writeln!(out, "  overridden: {}", overrides::describe(listed))?;
             }
@@ -141,11 +145,8 @@ impl Key {
                         "    tickets: {open} open, {expired} expired without coming back"
                     )?;
                 }
-                if own.denying {
-                    writeln!(
-                        out,
-                        "    Redis is in trouble, and calls that it does not decide are denied"
-                    )?;
+                if let Some(words) = own.state.and_then(remark).filter(|_| action != "reset") {
+                    writeln!(out, "    {words}")?;
                 }
                 match (own.banned_seconds, action) {
                     (Some(_), "reset") => writeln!(out, "    its ban is lifted")?,
@@ -161,6 +162,20 @@ impl Key {
         }
         Ok(())
     }
+}
+
+/// What the next call gets, unless that is the usual or has a line of its own.
+fn remark(state: Prospect) -> Option<&'static str> {
+    Some(match state {
+        Prospect::HasRoom | Prospect::Banned => return None,
+        Prospect::Overage => "calls pass as overage",
+        Prospect::Queued => "a call waits for its turn, and is refused if its deadline comes first",
+        Prospect::QueueTooLong => "calls are refused, as their turn would come after max_delay",
+        Prospect::UsedUp => "calls are refused, as less is left than one costs",
+        Prospect::Blocked => "blocked",
+        Prospect::Allowing => "Redis is in trouble, and calls that it does not decide are allowed",
+        Prospect::Denying => "Redis is in trouble, and calls that it does not decide are denied",
+    })
 }
 
 #[derive(Args)]

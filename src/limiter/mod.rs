@@ -3,6 +3,7 @@
 mod calendar;
 mod factor;
 mod limit;
+mod prospect;
 mod standing;
 mod status;
 
@@ -11,6 +12,7 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 pub use calendar::Calendar;
 pub use factor::Factor;
 pub use limit::{Algorithm, Limit, Policy, Unit};
+pub use prospect::Prospect;
 use smallvec::SmallVec;
 use standing::Standing;
 pub use standing::override_id;
@@ -64,6 +66,7 @@ pub struct Decision<'a> {
 }
 
 /// A request's checks, ready for a store.
+#[derive(Clone)]
 pub struct Plan<'a> {
     demands: &'a [Demand<'a>],
     pub items: SmallVec<[Item; 1]>,

@@ -18,7 +18,8 @@ const MOST_STRIKES: usize = 16;
 #[derive(Clone, Copy, Default)]
 pub struct Standing {
     pub bar: Option<Bar>,
-    pub overridden: bool,
+    /// The `requests_per_unit` that an override gives it.
+    pub overridden: Option<u32>,
     /// When the key was last banned or freed.
     last_ban: Option<RedisTime>,
 }
@@ -53,7 +54,13 @@ impl Limit {
         Some(Strike { id, since, ban, window, global: self.global, about })
     }
 
-    /// The same as things stand on the board.
+    /// For how many microseconds the key is banned yet, also behind an override.
+    pub fn banned_for(&self, identity: u128, board: &View) -> Option<f64> {
+        let last = self.ban.as_ref().and_then(|_| board.get(self.ban_id(identity)))?;
+        (last.effect.is_ban() && last.holds_at(board.now)).then(|| lasts(last, board))
+    }
+
+    /// A strike as things stand on the board.
     pub fn next_strike(&self, identity: u128, board: Option<&View>) -> Option<Strike> {
         let last = board.and_then(|board| board.get(self.ban_id(identity)));
         self.strike(identity, last.map(|last| last.at), About::default())
@@ -65,26 +72,29 @@ impl Standing {
     pub(super) fn of(demand: &Demand, index: usize, board: &View) -> Option<(Size, Self)> {
         let limit = &demand.policy.limits[index];
         let (mut size, mut standing) = (limit.size(), Self::default());
-        let bar = |terms: &Terms, is_ban| {
-            let lasts =
-                terms.until.map_or(f64::INFINITY, |until| until.micros() - board.now.micros());
-            Some(Bar { is_ban, lasts })
-        };
         if let Some(last) =
             limit.ban.as_ref().and_then(|_| board.get(limit.ban_id(demand.identity)))
         {
             standing.last_ban = Some(last.at);
             standing.bar =
-                bar(last, true).filter(|_| last.effect.is_ban() && last.holds_at(board.now));
+                limit.banned_for(demand.identity, board).map(|lasts| Bar { is_ban: true, lasts });
         }
         if let Some((terms, rate, is_named)) = latest_override(demand, index, board) {
-            (size, standing.overridden) = (limit.resized(rate?.into()), true);
+            (size, standing.overridden) = (limit.resized(rate?.into()), rate);
             // One part of an additive allowance can be 0 without blocking the rest.
             if rate == Some(0) && !(is_named && demand.policy.additive) {
-                standing.bar = bar(terms, false);
+                standing.bar = Some(Bar { is_ban: false, lasts: lasts(terms, board) });
             }
         }
         Some((size, standing))
+    }
+
+    /// Its limit in words.
+    pub fn describe(self, limit: &Limit) -> String {
+        match self.overridden {
+            Some(rate) => format!("{limit}, overridden to {rate}"),
+            None => limit.to_string(),
+        }
     }
 
     /// Makes a barred limit's item refuse, also on a lease and without Redis.
@@ -94,6 +104,10 @@ impl Standing {
             *handling = Handling::default();
         }
     }
+}
+
+fn lasts(terms: &Terms, board: &View) -> f64 {
+    terms.until.map_or(f64::INFINITY, |until| until.micros() - board.now.micros())
 }
 
 /// Its terms, its size, and whether it names the limit. One that names none blocks or exempts all of

@@ -63,10 +63,7 @@ impl<'a> Reading<'a> {
 
     /// Its limit in words.
     pub fn describe(&self) -> String {
-        match self.standing.overridden {
-            true => format!("{}, overridden to {}", self.limit, self.rate),
-            false => self.limit.to_string(),
-        }
+        self.standing.describe(self.limit)
     }
 
     /// What is left as the client is told: nothing, after a refusal.

@@ -44,6 +44,7 @@ mod tls;
 mod traces;
 mod two_paths;
 mod upgrade;
+mod usage;
 mod values;
 mod xds;
 

@@ -11,7 +11,7 @@ use axum::{
 
 use super::{
     Admin, Refusal, redis_is_away, sync_board,
-    usage::{DescriptorUsage, Usage, peek, read},
+    usage::{Usage, banned_seconds, peek, read},
 };
 use crate::{
     limiter::{Call, Demand, Plan},
@@ -38,7 +38,7 @@ pub(super) async fn reset(
         if bans { sync_board(&service.store).await } else { Ok(()) }
     };
     sync_bans().await?;
-    let before = peek(&service.store, &rules, &request).await;
+    let before = peek(service, &rules, &request).await;
     if before.source == Source::Fallback.name() {
         return Err(redis_is_away());
     }
@@ -67,13 +67,15 @@ pub(super) async fn lift_bans(
     let service = &admin.app.service;
     let (rules, request, _charge) = read(service, body, &charge).await?;
     sync_board(&service.store).await?;
-    let before = peek(&service.store, &rules, &request).await;
-    let is_banned =
-        |usage: &DescriptorUsage| usage.limits.iter().any(|limit| limit.banned_seconds.is_some());
-    if let Some(free) = before.descriptors.iter().find(|usage| !is_banned(usage)) {
-        return Err((StatusCode::NOT_FOUND, format!("{} is not banned\n", free.descriptor)));
+    let before = peek(service, &rules, &request).await;
+    let demands = rules.resolve(&request).demands;
+    for (demand, usage) in demands.iter().zip(&before.descriptors) {
+        let is_banned = |limit| banned_seconds(&service.store, demand, limit).is_some();
+        if !demand.policy.limits.iter().any(is_banned) {
+            return Err((StatusCode::NOT_FOUND, format!("{} is not banned\n", usage.descriptor)));
+        }
     }
-    for demand in &rules.resolve(&request).demands {
+    for demand in &demands {
         pardon(service, demand).await?;
     }
     sync_board(&service.store).await?;

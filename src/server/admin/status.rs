@@ -51,6 +51,7 @@ pub fn snapshot(app: &App, reports: &[Aged], values: bool) -> Value {
     let recent = &app.service.recorder.recent;
     json!({
         "version": env!("CARGO_PKG_VERSION"),
+        "shadow": app.service.behaviour.shadow,
         "fleet": Totals::of(reports),
         "hour": Hour::of(reports, this_minute(), |key| values && !rules.would_hide(&key.descriptor)),
         "domains": rules.domains().iter().take(MOST_RULES).map(|own| &*own.name).collect::<Vec<_>>(),

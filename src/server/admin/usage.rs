@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Admin, Refusal};
 use crate::{
-    algorithm::SECOND,
-    limiter::{Call, Demand, Plan, Reading, override_id},
+    algorithm::{SECOND, pools},
+    limiter::{Call, Demand, Limit, Plan, Prospect, override_id},
     rules::{Entry, Request, Rules},
     server::{
         bounds::Charge,
@@ -36,6 +36,9 @@ pub struct DescriptorUsage {
     /// The rule's file and line, or else `mismatch`.
     pub rule: Option<String>,
     pub mismatch: Option<String>,
+    /// Its calls pass whatever the limits say.
+    #[serde(default)]
+    pub shadow: bool,
     pub limits: Vec<LimitUsage>,
     /// What an override calls each limit of the rule, also one that it is exempt from.
     #[serde(default)]
@@ -52,9 +55,8 @@ pub struct LimitUsage {
     pub reset_seconds: u64,
     /// How long a ban lasts yet.
     pub banned_seconds: Option<u64>,
-    /// Redis is in trouble, and calls that it does not decide are refused whatever remains.
-    #[serde(default)]
-    pub denying: bool,
+    /// `None` only from an older server.
+    pub state: Option<Prospect>,
     /// Under `in_flight` or `reserve`.
     pub tickets: Option<Holders>,
 }
@@ -67,7 +69,7 @@ pub(super) async fn usage(
 ) -> Result<Json<Usage>, Refusal> {
     admin.check_sight(&headers)?;
     let (rules, request, _charge) = read(&admin.app.service, body, &charge).await?;
-    Ok(Json(peek(&admin.app.service.store, &rules, &request).await))
+    Ok(Json(peek(&admin.app.service, &rules, &request).await))
 }
 
 /// The charge covers the request for as long as it is kept.
@@ -82,52 +84,19 @@ pub(super) async fn read(
     Ok((service.rules().map_err(failure)?, wire::decode(message).map_err(failure)?, charge))
 }
 
-pub(super) async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usage {
-    let resolved = rules.resolve(request);
+pub(super) async fn peek(service: &Service, rules: &Rules, request: &Request) -> Usage {
+    let (store, resolved) = (&service.store, rules.resolve(request));
     let (mut source, mut descriptors) = (Source::None, Vec::new());
     for (index, descriptor) in resolved.as_read(request).descriptors.iter().enumerate() {
-        let (demand, call) = (&resolved.demands[index], Call::new(store::now(), None, false));
-        let plan = Plan::for_store(slice::from_ref(demand), call, store).peek();
-        let mut outcome = store.decide(&plan.items, call.now, Duration::MAX).await;
-        let mut tickets = Vec::new();
-        for (item, verdict) in plan.items.iter().zip(&mut outcome.verdicts) {
-            let holders = store.holders(item, false).await;
-            if let Some(Err(_)) = holders {
-                outcome.source = Source::Fallback;
-            }
-            let holders = holders.map(|holders| holders.unwrap_or_else(|estimate| estimate));
-            if item.handling.ticketing.is_some_and(|own| own.kind == Kind::Slot) {
-                verdict.used = holders.unwrap_or_default().open.into();
-            }
-            tickets.push(holders);
-        }
-        let decision = plan.conclude(&outcome);
-        source = source.max(decision.source);
-        let limit = |((reading, tickets), item): ((&Reading, _), _)| LimitUsage {
-            denying: is_denying(store, item, decision.source),
-            tickets,
-            limit: reading.describe(),
-            used: reading.before,
-            remaining: reading.remaining,
-            reset_seconds: reading.reset_seconds(),
-            banned_seconds: reading
-                .standing
-                .bar
-                .filter(|bar| bar.is_ban)
-                .map(|ban| (ban.lasts / SECOND).ceil() as u64),
-        };
+        let demand = &resolved.demands[index];
+        let (limits, read_from) = limits_of(store, demand).await;
+        source = source.max(read_from);
         descriptors.push(DescriptorUsage {
             descriptor: rules.show(&descriptor.entries),
             rule: resolved.rules[index].map(|rule| rule.place.to_string()),
             mismatch: rules.mismatch(&request.domain, &descriptor.entries),
-            limits: decision
-                .statuses
-                .iter()
-                .flat_map(|status| &status.readings)
-                .zip(tickets)
-                .zip(&plan.items)
-                .map(limit)
-                .collect(),
+            shadow: service.behaviour.shadow || demand.policy.shadow,
+            limits,
             names: demand.policy.limits.iter().map(|limit| limit.label()).collect(),
             overrides: overrides_of(store, demand),
         });
@@ -135,11 +104,54 @@ pub(super) async fn peek(store: &Store, rules: &Rules, request: &Request) -> Usa
     Usage { source: source.name().into(), descriptors }
 }
 
-/// `source` is that of a look at the item just now, which can fail on a shard that is mostly well.
-fn is_denying(store: &Store, item: &Item, source: Source) -> bool {
+/// Additive limits count as one.
+async fn limits_of(store: &Store, demand: &Demand<'_>) -> (Vec<LimitUsage>, Source) {
+    let call = Call::new(store::now(), None, false);
+    let plan = Plan::for_store(slice::from_ref(demand), call, store);
+    let peek = plan.clone().peek();
+    let mut outcome = store.decide(&peek.items, call.now, Duration::MAX).await;
+    let mut tickets = Vec::new();
+    for (item, verdict) in peek.items.iter().zip(&mut outcome.verdicts) {
+        let holders = store.holders(item, false).await;
+        if let Some(Err(_)) = holders {
+            outcome.source = Source::Fallback;
+        }
+        let holders = holders.map(|holders| holders.unwrap_or_else(|estimate| estimate));
+        if item.handling.ticketing.is_some_and(|own| own.kind == Kind::Slot) {
+            verdict.used = holders.unwrap_or_default().open.into();
+        }
+        tickets.push(holders);
+    }
+
+    let decision = peek.conclude(&outcome);
+    let readings = decision.statuses.iter().flat_map(|status| &status.readings);
+    let mut limits = Vec::new();
+    for (reading, pool) in readings.zip(pools(&plan.items)) {
+        let outage = outage_of(store, &plan.items[pool.start], outcome.source);
+        limits.push(LimitUsage {
+            limit: plan.describe(pool.clone()),
+            used: reading.before,
+            remaining: reading.remaining,
+            reset_seconds: reading.reset_seconds(),
+            banned_seconds: banned_seconds(store, demand, reading.limit),
+            tickets: tickets[pool.start],
+            state: Some(plan.prospect(pool, &outcome.verdicts, outage)),
+        });
+    }
+    (limits, outcome.source)
+}
+
+pub(super) fn banned_seconds(store: &Store, demand: &Demand, limit: &Limit) -> Option<u64> {
+    let micros = limit.banned_for(demand.identity, &store.board().view(local_now)?)?;
+    Some((micros / SECOND).ceil() as u64)
+}
+
+/// What the item does without Redis, if that is in trouble. `source` is that of a look at it just
+/// now, which can fail on a shard that is mostly well.
+fn outage_of(store: &Store, item: &Item, source: Source) -> Option<OnFailure> {
     let trouble = store.shared().and_then(|shared| shared.trouble_of(&item.check));
-    let trouble = trouble.or((source == Source::Fallback).then_some(Duration::ZERO));
-    trouble.is_some_and(|trouble| item.handling.policy(trouble) == OnFailure::Deny)
+    let trouble = trouble.or((source == Source::Fallback).then_some(Duration::ZERO))?;
+    Some(item.handling.policy(trouble))
 }
 
 fn overrides_of(store: &Store, demand: &Demand) -> Vec<Listed> {

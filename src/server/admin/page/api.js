@@ -8,7 +8,7 @@
  * @typedef {Record<string, number[]>} Minutes admitted and refused, by how many minutes ago
  * @typedef {{domain: string, name: string, typed: ?string, minutes: Minutes}} Row
  * @typedef {{
- *   version: string, token: "none" | "needed" | "right", whole: boolean,
+ *   version: string, token: "none" | "needed" | "right", whole: boolean, shadow: boolean,
  *   fleet: {traffic: Traffic, replicas: Replica[]},
  *   hour: {minute: number, all: Minutes, rules: Row[], keys: Row[]},
  *   last_load: ?{time: string, error: ?string}, replicas: ?number, local_keys: number,
@@ -23,9 +23,11 @@
  *   unmatched: ?{domain: string, descriptor: string, why: string, count: number, seconds_ago: number}[],
  * }} Status
  * @typedef {{limit: string, used: number, remaining: number, reset_seconds: number, banned_seconds: ?number,
- *   denying: boolean}} Limit
+ *   state: "has_room" | "overage" | "queued" | "queue_too_long" | "used_up" | "blocked" | "banned" | "allowing" | "denying",
+ * }} Limit
  * @typedef {{name?: string, limit?: number, note?: string, until: ?string}} Override
- * @typedef {{descriptor: string, rule: ?string, mismatch: ?string, limits: Limit[], names: string[], overrides: Override[]}} Usage
+ * @typedef {{descriptor: string, rule: ?string, mismatch: ?string, shadow: boolean, limits: Limit[], names: string[],
+ *   overrides: Override[]}} Usage
  */
 
 const PATIENCE_MILLIS = 10000;

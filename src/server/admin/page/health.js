@@ -16,7 +16,7 @@ export function showVerdict(troubles) {
 }
 
 /** @param {Status} status */
-function troublesOf({ fleet: { replicas: all, traffic }, last_load, whole }) {
+function troublesOf({ fleet: { replicas: all, traffic }, last_load, whole, shadow }) {
   // While this replica cannot read reports, the silence of the others says nothing of them.
   const replicas = all.filter((replica) => whole || replica === all[0]);
   /** @type {Map<string, number>} */
@@ -27,6 +27,7 @@ function troublesOf({ fleet: { replicas: all, traffic }, last_load, whole }) {
   }
   return [
     ...[...counts].map(([text, count]) => (replicas.length > 1 ? `${text} (${count} of ${replicas.length} replicas)` : text)),
+    shadow ? "SHADOW_MODE is on, so this replica lets every request pass." : "",
     traffic.errors > 0 ? "Calls end in errors, which Envoy lets through. The log has the cause." : "",
     (traffic.p99_micros || 0) > 20000 ? "Over 1% of calls take longer than Envoy's usual 20 ms." : "",
     whole ? "" : "The other replicas' reports cannot be read from Redis, so their state is unknown and the figures may be too low.",

@@ -48,10 +48,19 @@ function span(seconds) {
 }
 
 /** @param {import("./api.js").Limit} limit */
-function state({ banned_seconds, denying, remaining }) {
-  if (banned_seconds !== null) return bad(`banned for ${span(banned_seconds)}`);
-  if (denying) return bad("denied, unless Redis answers in time");
-  return remaining ? "has room" : bad("used up");
+function outlook({ state, banned_seconds, remaining }) {
+  const ban = banned_seconds === null ? "" : `banned for ${span(banned_seconds)}`;
+  return {
+    has_room: "has room",
+    overage: "passes as overage",
+    queued: bad("waits for its turn, and is refused if its deadline comes first"),
+    queue_too_long: bad("refused: its turn would come after max_delay"),
+    used_up: bad(remaining ? "less is left than a call costs" : "used up"),
+    blocked: bad(ban ? `blocked, and ${ban}` : "blocked"),
+    banned: bad(ban),
+    allowing: "allowed, unless Redis answers in time",
+    denying: bad("denied, unless Redis answers in time"),
+  }[state];
 }
 
 /** @param {import("./api.js").Status["token"]} [state] of the token */
@@ -80,7 +89,9 @@ async function lookUp(readKey) {
     const { source, descriptors: [usage] } = await ask("POST", "usage", key);
     const rule = usage.rule ? `the rule at ${usage.rule}${usage.limits.length ? "" : ", and no limit applies"}` : usage.mismatch;
     const doubt = source === "fallback" ? " Redis is away, so these are this replica's estimates." : "";
-    [result, words] = [{ key, usage }, element("span", "", `${usage.descriptor}: ${rule}.`, bad(doubt), bad(strayBlank(key)))];
+    const shadow = usage.shadow ? " It is in shadow mode: its calls pass whatever the limits say." : "";
+    result = { key, usage };
+    words = element("span", "", `${usage.descriptor}: ${rule}.`, bad(shadow), bad(doubt), bad(strayBlank(key)));
   } catch (error) {
     words = bad(`Not looked up: ${/** @type {Error} */ (error).message}.`);
   }
@@ -91,10 +102,10 @@ async function lookUp(readKey) {
   const overrides = found ? found.usage.overrides : [];
   table("limits", "Its limits", unlessEmpty(limits), [
     ["Limit", "", (limit) => limit.limit],
-    ["State", "", state],
+    ["State", "", outlook],
     ["Used", "number", (limit) => number(limit.used)],
     ["Left", "number", (limit) => number(limit.remaining)],
-    ["Resets in", "number", (limit) => span(limit.reset_seconds)],
+    ["Whole in", "number", (limit) => (limit.state === "blocked" ? "" : span(limit.reset_seconds))],
   ]);
   table("own-overrides", "Its overrides", unlessEmpty(overrides), [
     ["Of", "", (override) => override.name || "all limits"],

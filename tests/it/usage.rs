@@ -1,0 +1,118 @@
+//! What a look-up says of the next call, held against what that call then gets.
+
+use serde_json::{Value, json};
+
+use crate::{overrides::tell, prelude::*, support::browser::Browser};
+
+fn start(setup: Setup) -> Weir {
+    setup.envs("WEIR_ADMIN_TOKEN=hunter2").start()
+}
+
+fn look_up(server: &Weir, key: &str) -> Value {
+    let usage = tell(server, &format!("usage --json d {key}")).ok();
+    serde_json::from_str::<Value>(&usage).unwrap()["descriptors"][0].take()
+}
+
+/// The state before each of so many calls, which it must foretell.
+#[track_caller]
+fn states(server: &Weir, key: &str, calls: usize) -> String {
+    let next = |_| {
+        let state = look_up(server, key)["limits"][0]["state"].as_str().unwrap().to_owned();
+        let passes = matches!(&*state, "has_room" | "overage" | "allowing");
+        // No turn in a leaky bucket of a year comes within this deadline.
+        assert_eq!(server.within(Duration::from_secs(30)).passes(key), passes, "{key}: {state}");
+        state
+    };
+    (0..calls).map(next).collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn the_state_foretells_the_next_call_in_memory_and_on_redis() {
+    let mut cases = vec![
+        ("over", yearly("over", 1, "overage: 100%"), "has_room overage used_up"),
+        ("zero", yearly("zero", 0, ""), "blocked"),
+        ("leaky", yearly("leaky", 9, "algorithm: leaky_bucket"), "has_room queued"),
+        (
+            "hurried",
+            yearly("hurried", 9, "algorithm: leaky_bucket, max_delay: 1s"),
+            "has_room queue_too_long",
+        ),
+        ("slots", "- {key: slots, rate_limit: {in_flight: 1}}\n".into(), "has_room used_up"),
+        (
+            "sum",
+            "- {key: sum, combine: additive, defaults: {unit: year, requests_per_unit: 3, cost: 2},
+                rate_limits: [{name: plan}, {name: top}]}\n"
+                .into(),
+            "has_room has_room has_room used_up",
+        ),
+    ];
+    for name in &ALGORITHMS[..5] {
+        let rule = yearly(name, 10, &format!("algorithm: {name}, cost: 4"));
+        cases.push((name, rule, "has_room has_room used_up"));
+    }
+    let (rules, redis): (String, _) =
+        (cases.iter().map(|(_, rule, _)| &**rule).collect(), Redis::start());
+    for server in [Setup::new(&rules), Setup::new(&rules).redis(&redis.url())].map(start) {
+        for (key, _, expected) in &cases {
+            let calls = expected.split(' ').count();
+            assert_eq!(states(&server, &format!("{key}=v"), calls), *expected, "{key}");
+        }
+        tell(&server, "override set --name top --limit 30 d sum=v").ok();
+        assert_has(
+            &tell(&server, "usage d sum=v gcra=v").ok(),
+            &["(plan) plus 3 per year", "(top), overridden to 30: ", "less is left than one costs"],
+        );
+    }
+}
+
+#[test]
+fn the_state_follows_each_limits_choice_in_an_outage() {
+    let rules = ["local", "allow", "deny"]
+        .map(|policy| yearly(policy, 1, &format!("on_store_failure: {policy}")));
+    let absent = format!("redis://127.0.0.1:{}", free_port());
+    let server = start(Setup::new(&rules.concat()).redis(&absent));
+    assert_eq!(
+        ["local=v", "allow=v", "deny=v"].map(|key| states(&server, key, 2)),
+        ["has_room used_up", "allowing allowing", "denying denying"]
+    );
+}
+
+#[test]
+fn shadow_mode_is_told_whether_the_rule_or_the_server_has_it() {
+    let rules = yearly("k", 0, "")
+        + "- {key: tried, shadow_mode: true, rate_limit: {unit: year, requests_per_unit: 0}}";
+    let is_shadow = |server: &Weir, key| {
+        let shadow = look_up(server, key)["shadow"] == true;
+        assert_eq!(server.passes(key), shadow);
+        assert_eq!(tell(server, &format!("usage d {key}")).ok().contains("shadow mode"), shadow);
+        shadow
+    };
+    let [plain, all] = [Setup::new(&rules), Setup::new(&rules).envs("SHADOW_MODE=true")].map(start);
+    assert_eq!(["k=v", "tried=v"].map(|key| is_shadow(&plain, key)), [false, true]);
+    assert!(is_shadow(&all, "k=v"));
+
+    let mut page = Browser::open(&url(all.admin, "/"));
+    page.wait_for("verdict", "SHADOW_MODE is on");
+    page.enter("#descriptor", "k=v");
+    page.wait_for("found", "its calls pass whatever the limits say");
+}
+
+#[test]
+fn a_ban_behind_an_override_can_be_lifted() {
+    let server = start(Setup::new(&yearly("k", 1, "charge: admitted, ban: {after: 1, for: 1h}")));
+    for (value, size) in [("blocked", "--limit 0"), ("exempt", "--unlimited")] {
+        let key = format!("k={value}");
+        assert_eq!(states(&server, &key, 3), "has_room used_up banned");
+        tell(&server, &format!("override set {size} d {key}")).ok();
+        if value == "blocked" {
+            assert_eq!(states(&server, &key, 1), "blocked");
+            assert_has(&tell(&server, &format!("usage d {key}")).ok(), &["banned for another"]);
+        }
+        let body =
+            json!({"domain": "d", "descriptors": [{"entries": [{"key": "k", "value": value}]}]});
+        let lift = HTTP.delete(url(server.admin, "/api/bans")).bearer_auth("hunter2");
+        assert_eq!(send(lift.body(body.to_string())).0, 200);
+        tell(&server, &format!("override remove d {key}")).ok();
+        assert_eq!(look_up(&server, &key)["limits"][0]["state"], "used_up");
+    }
+}
