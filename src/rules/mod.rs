@@ -89,6 +89,16 @@ pub struct OwnLimit {
     pub multiplier: u32,
 }
 
+impl OwnLimit {
+    /// `4/hour`, or `20/15minutes`.
+    pub fn typed(self) -> String {
+        match (self.multiplier, self.unit.name()) {
+            (..=1, unit) => format!("{}/{unit}", self.rate),
+            (count, unit) => format!("{}/{count}{unit}s", self.rate),
+        }
+    }
+}
+
 /// Settings that change what rule files mean.
 #[derive(Clone, Default)]
 pub struct Options {
@@ -201,13 +211,18 @@ fn short_hash(value: &[u8]) -> String {
     format!("#{}", &blake3::hash(value).to_hex()[..8])
 }
 
+/// A control character, or one that turns the direction of the text after it.
+fn is_unprintable(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
 /// A value as text of a bounded length, with what is not printable spelled out.
 pub fn printable(value: impl AsRef<[u8]>) -> String {
     let value = value.as_ref();
     let mut text = String::new();
     for chunk in value[..value.len().min(MOST_SHOWN)].utf8_chunks() {
         for letter in chunk.valid().chars() {
-            if letter.is_control() {
+            if is_unprintable(letter) {
                 text.extend(letter.escape_default())
             } else {
                 text.push(letter)
@@ -275,7 +290,7 @@ impl Rules {
                 let text = str::from_utf8(part).ok().filter(|_| fits && !self.is_sensitive(key))?;
                 for letter in text.chars() {
                     typed.extend(special.contains(letter).then_some('\\'));
-                    typed.push(Some(letter).filter(|letter| !letter.is_control())?);
+                    typed.push(Some(letter).filter(|&letter| !is_unprintable(letter))?);
                 }
                 typed.push(end);
             }

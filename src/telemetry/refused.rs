@@ -11,6 +11,9 @@ pub struct Refused {
     /// The descriptor as it is typed, if it can be looked up.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub typed: Option<String>,
+    /// The limit that its calls bring with them, as it is typed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own_limit: Option<String>,
 }
 
 /// From a domain and a descriptor.

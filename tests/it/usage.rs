@@ -116,3 +116,30 @@ fn a_ban_behind_an_override_can_be_lifted() {
         assert_eq!(look_up(&server, &key)["limits"][0]["state"], "used_up");
     }
 }
+
+#[test]
+fn a_click_on_a_key_that_brings_its_own_limit_looks_up_and_resets_that_one() {
+    let server = start(Setup::new(&yearly("k", 10, "")));
+    let mut page = Browser::open(&url(server.admin, "/"));
+    page.wait_for("verdict", "All is well");
+    page.enter("#token", "hunter2");
+    // The second has no rule.
+    for key in ["k=v", "other=v"] {
+        let mut call = request(key).limited_to(1, 6);
+        call.descriptors[0].limit.as_mut().unwrap().unit_multiplier = Some(2);
+        assert_eq!(server.admitted(3, call.clone()), 1);
+        page.wait_for("keys", &format!("{key}, at 1/2years"));
+        page.enter(&format!("#keys button[data-typed=\"{key}\"]"), "");
+        page.wait_for("found", key);
+        assert_has(&page.text("limits"), &["1 per 2 years, fixed_window used up"]);
+        page.enter("#reset", "");
+        page.wait_for("done", "its usage was reset");
+        assert!(server.passes(call));
+    }
+    page.enter("#descriptor", "k=v");
+    page.wait_for("found", "k=v");
+    page.enter("#size", "5");
+    page.wait_for("limits", "1 per 2 years, fixed_window, overridden to 5 has room");
+    page.enter("#own-limit", "often");
+    page.wait_for("found", "write the limit as N/UNIT");
+}

@@ -104,3 +104,15 @@ fn the_key_of_a_route_without_a_host_name_gets_no_warning() {
     assert_eq!(report(&text), (true, String::new()));
     assert!(rules(&text).resolve(&request(&format!("{route}={route}"))).rules[0].is_some());
 }
+
+#[test]
+fn a_value_cannot_break_a_line_or_turn_the_text_after_it() {
+    let rules = rules("domain: d");
+    let shown = |descriptor| {
+        let entries = &request(descriptor).descriptors[0].entries;
+        (rules.show(entries), rules.typed(entries))
+    };
+    assert_eq!(shown("k=a\nb"), (r"k=a\nb".into(), None));
+    assert_eq!(shown("k=a\u{202E}b"), (r"k=a\u{202e}b".into(), None));
+    assert_eq!(shown("k=שלום"), ("k=שלום".into(), Some("k=שלום".into())));
+}

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     limiter::{Reading, Status},
-    rules::{Descriptor, Domain, Rule, Rules, cut, printable},
+    rules::{Descriptor, Domain, OwnLimit, Rule, Rules, cut, printable},
     server::herald::Herald,
     settings::Behaviour,
     store::Source,
@@ -195,6 +195,7 @@ impl Recorder {
         if reading.refused {
             self.recent.refused(status.demand.identity, || Refused {
                 typed: rules.typed(&descriptor.entries),
+                own_limit: descriptor.limit.map(OwnLimit::typed),
                 ..(domain(), rules.show(&descriptor.entries)).into()
             });
         }

@@ -22,13 +22,20 @@ pub struct Hour {
     keys: Vec<Row>,
 }
 
-#[derive(Default, Serialize)]
+#[derive(Serialize)]
 struct Row {
+    #[serde(flatten)]
+    subject: Subject,
+    minutes: Minutes,
+}
+
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+struct Subject {
     domain: String,
     /// A rule's path, or a descriptor.
     name: String,
     typed: Option<String>,
-    minutes: Minutes,
+    own_limit: Option<String>,
 }
 
 impl Hour {
@@ -42,12 +49,14 @@ impl Hour {
             }
             add(&mut all, ago, [report.admitted, report.refused]);
             for rule in &report.rules {
-                let minutes = rules.entry((&rule.domain, &rule.rule, None)).or_default();
-                add(minutes, ago, [rule.admitted, rule.refused]);
+                let (domain, name) = (rule.domain.clone(), rule.rule.clone());
+                let minutes = rules.entry(Subject { domain, name, ..Subject::default() });
+                add(minutes.or_default(), ago, [rule.admitted, rule.refused]);
             }
             for key in report.keys.iter().filter(|key| may_show(key)) {
-                let minutes = keys.entry((&key.domain, &key.descriptor, key.typed.as_ref()));
-                add(minutes.or_default(), ago, [0, key.refused]);
+                let Refused { domain, descriptor: name, refused, typed, own_limit } = key.clone();
+                let minutes = keys.entry(Subject { domain, name, typed, own_limit });
+                add(minutes.or_default(), ago, [0, refused]);
             }
         }
         Self { minute, all, rules: most_refused(rules), keys: most_refused(keys) }
@@ -59,20 +68,14 @@ fn add(minutes: &mut Minutes, ago: u64, more: [u64; 2]) {
     *counts = [0, 1].map(|side| counts[side].saturating_add(more[side]));
 }
 
-fn most_refused(rows: BTreeMap<(&String, &String, Option<&String>), Minutes>) -> Vec<Row> {
+fn most_refused(rows: BTreeMap<Subject, Minutes>) -> Vec<Row> {
     let mut rows: Vec<_> = rows.into_iter().collect();
     rows.sort_by_cached_key(|(_, minutes)| {
         let sum = |side: usize| minutes.values().map(|own| own[side]).fold(0, u64::saturating_add);
         Reverse((sum(1), sum(0)))
     });
     rows.truncate(MOST_ROWS);
-    let rows = rows.into_iter().map(|((domain, name, typed), minutes)| Row {
-        domain: domain.clone(),
-        name: name.clone(),
-        typed: typed.cloned(),
-        minutes,
-    });
-    rows.collect()
+    rows.into_iter().map(|(subject, minutes)| Row { subject, minutes }).collect()
 }
 
 #[cfg(test)]
@@ -96,7 +99,8 @@ mod tests {
         ];
         let hour = Hour::of(&reports, 100, |key| key.descriptor != "hidden");
         assert_eq!(hour.all, [(0, [0, 14]), (59, [0, 1])].into());
-        let keys: Vec<_> = hour.keys.iter().map(|key| (&*key.name, key.minutes.clone())).collect();
+        let keys: Vec<_> =
+            hour.keys.iter().map(|key| (&*key.subject.name, key.minutes.clone())).collect();
         assert_eq!(keys, [("b", [(0, [0, 6])].into()), ("a", [(59, [0, 1])].into())]);
     }
 }

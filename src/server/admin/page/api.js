@@ -6,7 +6,7 @@
  * @typedef {{name: string, peers: {name: string, in_reach: boolean, lag_seconds: number, trouble: ?string}[]}} Region
  * @typedef {{name: string, version: string, troubles: string[], silent_seconds: ?number, traffic: Traffic}} Replica
  * @typedef {Record<string, number[]>} Minutes admitted and refused, by how many minutes ago
- * @typedef {{domain: string, name: string, typed: ?string, minutes: Minutes}} Row
+ * @typedef {{domain: string, name: string, typed: ?string, own_limit: ?string, minutes: Minutes}} Row
  * @typedef {{
  *   version: string, token: "none" | "needed" | "right", whole: boolean, shadow: boolean,
  *   fleet: {traffic: Traffic, replicas: Replica[]},

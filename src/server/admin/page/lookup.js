@@ -3,7 +3,7 @@
 import { ask } from "./api.js";
 import { bad, element, find, number, table, unlessEmpty, update } from "./dom.js";
 
-/** @typedef {{domain: string, descriptors: {entries: {key: string, value: string}[]}[]}} Key */
+/** @typedef {{domain: string, descriptors: {entries: {key: string, value: string}[], limit?: object}[]}} Key */
 
 /** @type {?{key: Key, usage: import("./api.js").Usage}} */
 let found = null;
@@ -28,6 +28,14 @@ function entries(text) {
   }
   if (all.some(([key]) => !key)) throw new Error("an entry has no key; write key=value,key=value");
   return all.map(([key, value = ""]) => ({ key, value }));
+}
+
+/** @param {string} text such as `4/hour` or `20/15minutes` */
+function ownLimit(text) {
+  if (!text.trim()) return undefined;
+  const [, count, multiplier, unit] = /^\s*(\d+)\s*\/\s*([1-9]\d*)?\s*(second|minute|hour|day|week|month|year)s?\s*$/i.exec(text) || [];
+  if (!unit) throw new Error("write the limit as N/UNIT, such as 4/hour or 20/15minutes");
+  return { requests_per_unit: count, unit: unit.toUpperCase(), unit_multiplier: multiplier };
 }
 
 /**
@@ -69,7 +77,7 @@ export function showActions(state = token) {
   const usage = found && found.usage;
   const hindrance = token === "none" ? "Actions are off, as the server has no admin token."
     : token === "needed" ? "Actions need the admin token, at the top of the page."
-    : !usage || !usage.rule ? "Look up a descriptor that has a rule first." : "";
+    : !usage || !(usage.rule || usage.limits.length) ? "Look up a descriptor that has a limit first." : "";
   const target = hindrance || (found && `For ${found.usage.descriptor} in ${found.key.domain}, on every replica.`);
   if (find("target").textContent !== target) find("target").textContent = target;
   find("actions").disabled = hindrance !== "";
@@ -87,7 +95,8 @@ async function lookUp(readKey) {
   try {
     const key = readKey();
     const { source, descriptors: [usage] } = await ask("POST", "usage", key);
-    const rule = usage.rule ? `the rule at ${usage.rule}${usage.limits.length ? "" : ", and no limit applies"}` : usage.mismatch;
+    const rule = usage.rule ? `the rule at ${usage.rule}${usage.limits.length ? "" : ", and no limit applies"}`
+      : usage.limits.length ? "its own limit" : usage.mismatch;
     const doubt = source === "fallback" ? " Redis is away, so these are this replica's estimates." : "";
     const shadow = usage.shadow ? " It is in shadow mode: its calls pass whatever the limits say." : "";
     result = { key, usage };
@@ -130,7 +139,9 @@ async function act(method, route, done, fields) {
   const { key, usage } = found;
   const turn = lookups;
   find("done").replaceChildren("Working…");
-  const outcome = await ask(method, route, { ...key, ...fields })
+  // An override is of the descriptor, whatever limit a call brings.
+  const descriptors = key.descriptors.map((own) => (route === "overrides" ? { entries: own.entries } : own));
+  const outcome = await ask(method, route, { ...key, descriptors, ...fields })
     .then(() => `${usage.descriptor}: ${done}.`, (error) => bad(`Failed: ${error.message}.`));
   if (turn === lookups) await lookUp(() => key);
   find("done").replaceChildren(outcome);
@@ -142,7 +153,7 @@ export function lookUpTyped() {
   find("done").replaceChildren();
   return lookUp(() => ({
     domain: find("domain").value.trim(),
-    descriptors: [{ entries: entries(find("descriptor").value) }],
+    descriptors: [{ entries: entries(find("descriptor").value), limit: ownLimit(find("own-limit").value) }],
   }));
 }
 

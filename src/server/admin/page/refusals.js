@@ -26,11 +26,12 @@ function together(rows) {
 }
 
 /** @param {Row} key */
-function descriptor({ domain, name, typed }) {
-  if (typed === null) return name;
-  const button = element("button", "", name);
+function descriptor({ domain, name, typed, own_limit }) {
+  const shown = own_limit ? `${name}, at ${own_limit}` : name;
+  if (typed === null) return shown;
+  const button = element("button", "", shown);
   button.title = "Look it up";
-  Object.assign(button.dataset, { domain, typed });
+  Object.assign(button.dataset, { domain, typed, limit: own_limit || "" });
   return button;
 }
 
@@ -48,7 +49,7 @@ export function showRefusals({ hour, rules: loaded, unmatched }) {
   const ruleOf = (row) => loaded.find(({ domain, rule }) => domain === row.domain && rule === row.name);
   const counted = new Set(hour.rules.map(ruleOf));
   const idle = loaded.filter((rule) => !counted.has(rule))
-    .map(({ domain, rule }) => ({ domain, name: rule, typed: null, minutes: {} }));
+    .map(({ domain, rule }) => ({ domain, name: rule, typed: null, own_limit: null, minutes: {} }));
   const rules = [...hour.rules, ...idle].filter(matches);
   const keys = hour.keys.filter(matches);
 

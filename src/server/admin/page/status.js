@@ -57,9 +57,9 @@ find("unlock").addEventListener("submit", async () => {
   if (find("unlock").hidden) find("token-state").focus();
 });
 find("keys").addEventListener("click", async (event) => {
-  const { domain, typed } = /** @type {HTMLElement} */ (event.target).dataset;
+  const { domain, typed, limit = "" } = /** @type {HTMLElement} */ (event.target).dataset;
   if (domain === undefined || typed === undefined) return;
-  [find("domain").value, find("descriptor").value] = [domain, typed];
+  [find("domain").value, find("descriptor").value, find("own-limit").value] = [domain, typed, limit];
   await lookUpTyped();
   find("found").focus();
   find("customer").scrollIntoView();
