@@ -258,6 +258,10 @@ fn the_plain_manifests_are_what_the_chart_renders() {
             "run the command at the top of {file}"
         );
     }
+    // A link would break wherever the chart's folder is copied.
+    let alerts =
+        ["helm/weir/files", "prometheus"].map(|at| read(&format!("deploy/{at}/alerts.yml")));
+    assert!(alerts[0] == alerts[1], "copy deploy/prometheus/alerts.yml into the chart");
     let version = crate::deploy::yaml(&read("deploy/helm/weir/Chart.yaml"));
     assert_eq!([&version["version"], &version["appVersion"]], [env!("CARGO_PKG_VERSION"); 2]);
 }
