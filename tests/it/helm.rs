@@ -203,6 +203,40 @@ fn a_fixed_number_of_replicas_can_read_rules_from_elsewhere() {
 }
 
 #[test]
+fn under_xds_weir_is_given_no_rule_files() {
+    let release = Release::of(
+        "{istio: {enabled: true, domain: far}, extraEnv: [{name: CONFIG_TYPE, value: GRPC_XDS_SOTW}]}",
+    );
+    assert_eq!(release.kinds(), "Deployment EnvoyFilter Service Service");
+    assert!(!release.get("Deployment").to_string().to_lowercase().contains("rules"));
+}
+
+#[test]
+fn unusual_but_good_values_are_taken() {
+    let urls = [
+        "r:6379",
+        "h.example:6380,ssl=True,abortConnect=False",
+        "redis://[::1]:6379,[::2]/1",
+        "redis://a:1/0,redis://b:2/0",
+        "rediss+sentinel://a:26379,b/main/2",
+        "unix:///run/a@b/redis.sock",
+        "redis://app@r",
+    ];
+    let peer = |(index, url)| json!({"name": format!("p{index}"), "url": url});
+    let values = json!({
+        "redis": {"url": "valkey://r"},
+        "region": {"name": "eu", "peers": urls.iter().enumerate().map(peer).collect::<Value>()},
+        "extraArgs": ["--peer-password-file", "p6=/iam", "--redis-mode", "single"],
+        "extraEnv": [{"name": "PORT", "value": "8080"}, {"name": "HOST", "value": "::"}],
+        "resources": {"requests": {"cpu": "500000u"}, "limits": {"cpu": "5e-1", "memory": "1e+9"}},
+        "serviceMonitor": {"interval": "1m30s"},
+        "istio": {"enabled": true, "domain": "b"},
+        "rules": ["domain: a\n---\n{\"domain\" : &name \"b\"}"],
+    });
+    helm("edge", &values.to_string()).ok();
+}
+
+#[test]
 fn a_bad_value_fails_with_its_name() {
     for (values, name) in [
         ("replica: 3", "replica"),
@@ -218,7 +252,25 @@ fn a_bad_value_fails_with_its_name() {
         ("{redis: {url: 'redis://r'}, replicas: 5}", "autoscaling.enabled"),
         ("networkPolicy: {grpcFrom: [{podSelector: {app: envoy}}]}", "grpcFrom/0/podSelector"),
         ("extraEnv: [{name: REDIS_URL, value: r}]", "redis.url"),
+        ("extraEnv: [{name: PORT, value: '80'}]", "extraEnv sets PORT"),
+        ("extraArgs: [--rules, /more]", "extraArgs has --rules"),
+        ("extraArgs: [--admin-token=hunter2]", "adminToken"),
+        ("istio: null", "istio"),
         ("istio: {enabled: true, domain: other}", "istio.domain"),
+        ("{istio: {enabled: true}, rules: ['domain: d # domain: api']}", "istio.domain"),
+        ("redis: {url: 'redis://r,Password=hunter2'}", "holds a password"),
+        (
+            "{redis: {url: 'redis://hunter2@r'}, extraArgs: [--peer-password-file=us=/p]}",
+            "holds a password",
+        ),
+        ("redis: {url: 'redis://.hunter2@r'}", "holds a password"),
+        ("redis: {url: 'unix:///r.sock,password=hunter2'}", "holds a password"),
+        ("redis: {url: 'redis://r?ssl=true'}", "rediss://"),
+        ("redis: {url: 'redis://r:26379/mymaster'}", "redis+sentinel://"),
+        ("redis: {url: 'redis://r:637900'}", "port"),
+        ("resources: {requests: {cpu: 1.2.3}}", "requests/cpu"),
+        ("resources: {requests: {memroy: 1Gi}}", "memroy"),
+        ("serviceMonitor: {interval: 0s}", "serviceMonitor/interval"),
         ("{istio: {enabled: true}, rules: [{domain: api-gateway}]}", "istio.domain"),
         ("redis: {url: 'redis://hunter2@r'}", "redis.url"),
         ("redis: {url: 'redis+cluster://r'}", "redis.url"),

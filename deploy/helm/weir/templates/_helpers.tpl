@@ -19,6 +19,11 @@ labels: { {{- include "weir.labels" . -}} }
 {{ if and .Values.redis.url .Values.autoscaling.enabled }}true{{ end }}
 {{- end }}
 
+{{/* Takes the values. Empty for false. */}}
+{{- define "weir.usesXds" -}}
+{{ range .extraEnv }}{{ if eq (printf "%s=%v" .name .value | upper) "CONFIG_TYPE=GRPC_XDS_SOTW" }}true{{ end }}{{ end }}
+{{- end }}
+
 {{/* A volume, from its name and a password's values. */}}
 {{- define "weir.passwordVolume" -}}
 - name: {{ .name }}

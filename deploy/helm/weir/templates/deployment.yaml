@@ -1,5 +1,6 @@
 {{- include "weir.check" .Values }}
-{{- $values := .Values -}}
+{{- $values := .Values }}
+{{- $hasFiles := not (include "weir.usesXds" $values) -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -60,7 +61,9 @@ spec:
             {{- end }}
           {{- end }}
           env:
+            {{- if $hasFiles }}
             - {name: WEIR_RULES, value: /etc/weir/rules}
+            {{- end }}
             {{- with $values.redis.url }}
             - {name: WEIR_REDIS, value: {{ quote . }}}
             {{- end }}
@@ -103,7 +106,9 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
+            {{- if $hasFiles }}
             - {name: rules, mountPath: /etc/weir/rules, readOnly: true}
+            {{- end }}
             - {name: tmp, mountPath: /tmp}
             {{- if $values.redis.password.secretName }}
             - {name: redis, mountPath: /etc/weir/redis, readOnly: true}
@@ -117,8 +122,10 @@ spec:
             - {{ toJson . }}
             {{- end }}
       volumes:
+        {{- if $hasFiles }}
         - name: rules
           configMap: {name: {{ $values.existingConfigMap | default (printf "%s-rules" (include "weir.name" .)) | quote }}}
+        {{- end }}
         - name: tmp
           emptyDir: {}
         {{- if $values.redis.password.secretName }}

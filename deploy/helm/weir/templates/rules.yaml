@@ -1,4 +1,4 @@
-{{- if not .Values.existingConfigMap -}}
+{{- if not (or .Values.existingConfigMap (include "weir.usesXds" .Values)) -}}
 apiVersion: v1
 kind: ConfigMap
 metadata:
