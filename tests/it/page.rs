@@ -190,3 +190,10 @@ fn it_shows_what_is_going_on_and_keeps_values_as_text() {
         assert!(!markup.replace("data-typed=\\\"user=<img", "").contains(text), "{text}");
     }
 }
+
+#[test]
+fn it_names_the_right_that_reading_reports_takes() {
+    let redis = Redis::with("user default on nopass ~* +@all -zrange");
+    let weir = Setup::new(&yearly("k", 1, "")).redis(&redis.url()).start();
+    Browser::open(&url(weir.admin, "/")).wait_for("verdict", "weir's Redis user has +zrange");
+}

@@ -16,7 +16,7 @@ export function showVerdict(troubles) {
 }
 
 /** @param {Status} status */
-function troublesOf({ fleet: { replicas: all, traffic }, last_load, whole, shadow }) {
+function troublesOf({ fleet: { replicas: all, traffic }, last_load, whole, shadow, shards }) {
   // While this replica cannot read reports, the silence of the others says nothing of them.
   const replicas = all.filter((replica) => whole || replica === all[0]);
   /** @type {Map<string, number>} */
@@ -31,6 +31,7 @@ function troublesOf({ fleet: { replicas: all, traffic }, last_load, whole, shado
     traffic.errors > 0 ? "Calls end in errors, which Envoy lets through. The log has the cause." : "",
     (traffic.p99_micros || 0) > 20000 ? "Over 1% of calls take longer than Envoy's usual 20 ms." : "",
     whole ? "" : "The other replicas' reports cannot be read from Redis, so their state is unknown and the figures may be too low.",
+    !whole && (shards || []).every((shard) => shard.up && !shard.slow) ? "If that lasts, see that weir's Redis user has +zrange." : "",
     last_load && last_load.error ? `The refused rules: ${last_load.error}` : "",
   ].filter(Boolean);
 }
