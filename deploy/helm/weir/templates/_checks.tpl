@@ -8,20 +8,27 @@
 {{/* Takes the values of one Redis, with their `path`. No message quotes the URL. In redis://word@host,
 the word is a password unless there is another. */}}
 {{- define "weir.checkRedis" -}}
-{{- $bare := regexReplaceAll `(^|,)[a-z+]+://` .url "${1}" }}
-{{- $isSocket := regexMatch `^([a-z+]*unix://)?[/.]` .url }}
+{{- $url := trim .url }}
+{{- /* Each seed that is a whole URL gets a line. */}}
+{{- $bare := regexReplaceAll `(^|,)[a-z+]+://` $url "\n" | trim }}
+{{- $isSocket := regexMatch `^([a-z+]*unix://)?[/.]` $url }}
 {{- $hasOther := not (empty (or (.password).secretName .hasOther)) }}
-{{- $hosts := regexReplaceAll `[^,]*@|,\s*\w+\s*=.*` $bare "" }}
-{{- if and (contains "://" .url) (not (regexMatch `^((redis|valkey)s?(\+sentinel)?|((redis|valkey)\+)?unix)://.` .url)) }}
+{{- $hosts := regexReplaceAll `.*@|,\s*\w+\s*=.*` $bare "" | replace "\n" "," }}
+{{- $unknown := regexReplaceAll `(?i),\s*(user|ssl|defaultDatabase|abortConnect)\s*=` $bare "" | regexMatch `,\s*\w+\s*=` }}
+{{- if and (contains "://" $url) (not (regexMatch `^((redis|valkey)s?(\+sentinel)?|((redis|valkey)\+)?unix)://.` $url)) }}
 {{- fail (printf "%s.url must start with redis://, rediss://, redis+sentinel:// or unix://; a Cluster is redis://host-1,host-2" .path) }}
-{{- else if or (regexMatch `(?i)password\s*=` .url) (and (not $isSocket) (regexMatch (ternary ":.*@" "@" $hasOther) $bare)) }}
+{{- else if or (regexMatch `(?i)password\s*=` $url) (and (not $isSocket) (regexMatch (ternary ":.*@" "@" $hasOther) $bare)) }}
 {{- fail (printf "%s.url holds a password; put it in a Secret, and name that in %s.password" .path .path) }}
-{{- else if $isSocket }}
-{{- else if contains "?" $hosts }}
+{{- else if contains "?" $url }}
 {{- fail (printf "%s.url takes no options after `?`; for TLS, start it with rediss://" .path) }}
-{{- else if regexMatch `:(\d{6,}|[7-9]\d{4}|[^,/\]]*[^\d,/\]][^,/\]]*)($|[,/])` $hosts }}
+{{- else if $unknown }}
+{{- fail (printf "%s.url can have only the options user, ssl, defaultDatabase and abortConnect" .path) }}
+{{- else if $isSocket }}
+{{- else if regexMatch `(^|,)(:|$)` $hosts }}
+{{- fail (printf "%s.url lacks a host" .path) }}
+{{- else if regexMatch `:(|\d{6,}|(6[6-9]|[7-9]\d)\d{3}|[^,/\]]*[^\d,/\] ][^,/\]]*)($|[,/])` $hosts }}
 {{- fail (printf "%s.url has a port that is no number to 65535" .path) }}
-{{- else if contains "+sentinel:" .url }}
+{{- else if contains "+sentinel:" $url }}
 {{- if not (regexMatch `/[^/]` $hosts) }}
 {{- fail (printf "%s.url must end in the primary's name, as in redis+sentinel://host:26379/mymaster" .path) }}
 {{- end }}
@@ -38,6 +45,7 @@ the word is a password unless there is another. */}}
   "WEIR_REDIS" "the value redis.url"
   "REDIS_URL" "the value redis.url"
   "WEIR_REGION" "the value region.name"
+  "WEIR_PEER" "the value region.peers"
   "WEIR_LOG_FORMAT" "the value logFormat"
   "WEIR_DRAIN_TIME" "the value drainSeconds"
   "TOKIO_WORKER_THREADS" "the value threads"
@@ -76,7 +84,7 @@ the word is a password unless there is another. */}}
 {{- define "weir.check" -}}
 {{- $extras := toJson (list .extraArgs .extraEnv) }}
 {{- if .redis.url }}
-{{- $hasOther := regexMatch `(?i)redis.password.file|"REDIS_AUTH"` $extras }}
+{{- $hasOther := regexMatch `(?i)redis.password.file|"REDIS_AUTH(_FILE)?"` $extras }}
 {{- include "weir.checkRedis" (merge (dict "path" "redis" "hasOther" $hasOther) .redis) }}
 {{- else if gt (int .replicas) 2 }}
 {{- fail "replicas needs redis.url; without it each replica would admit a whole limit" }}
