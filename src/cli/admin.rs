@@ -125,9 +125,15 @@ impl Key {
             for listed in &descriptor.overrides {
                 writeln!(out, "  overridden: {}", overrides::describe(listed))?;
             }
+            let time = |seconds| humantime::format_duration(Duration::from_secs(seconds));
+            let is_exempt = descriptor.limits.iter().all(|own| own.banned_seconds.is_none());
+            if let Some(seconds) =
+                descriptor.banned_seconds.filter(|_| is_exempt && action != "reset")
+            {
+                writeln!(out, "  but for the override, banned for another {}", time(seconds))?;
+            }
             for own in descriptor.limits {
                 let LimitUsage { limit, used, remaining, reset_seconds, tickets, .. } = own;
-                let time = |seconds| humantime::format_duration(Duration::from_secs(seconds));
                 match action {
                     "reset" => writeln!(out, "  {limit}: {used} were used, and are forgotten")?,
                     _ if tickets.is_some() && reset_seconds == 0 => {

@@ -39,13 +39,16 @@ impl Plan<'_> {
         outage: Option<OnFailure>,
     ) -> Prospect {
         let (first, (_, _, standing)) = (&self.items[pool.start].check, self.limits[pool.start]);
-        let (mut capacity, mut room, mut room_without_overage) = (0.0, 0.0, 0.0);
+        let (mut capacity, mut room, mut is_overage) = (0.0, 0.0, false);
         for index in pool.clone() {
             let (check, (_, size, _)) = (&self.items[index].check, self.limits[index]);
             let taken = verdicts[index].used - verdicts[index].bonus;
+            let own_room = (check.capacity - taken).max(0.0);
+            // The parts are drawn on in order.
+            let charge = (first.amount - room).clamp(0.0, own_room);
+            is_overage |= check.capacity > size.burst && taken + charge > size.burst;
             capacity += check.capacity;
-            room += (check.capacity - taken).max(0.0);
-            room_without_overage += (size.burst - taken).max(0.0);
+            room += own_room;
         }
         let need = first.need.max(1.0);
         let queue = verdicts[pool.start].whole_at - verdicts[pool.start].now;
@@ -56,7 +59,7 @@ impl Plan<'_> {
             (_, Some(OnFailure::Allow), _) => Prospect::Allowing,
             _ if room < need && capacity == 0.0 => Prospect::Blocked,
             _ if room < need => Prospect::UsedUp,
-            _ if room_without_overage < need => Prospect::Overage,
+            _ if is_overage => Prospect::Overage,
             (.., Some(longest)) if queue > longest => Prospect::QueueTooLong,
             (.., Some(_)) if queue > 0.0 => Prospect::Queued,
             _ => Prospect::HasRoom,

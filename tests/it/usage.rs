@@ -1,11 +1,24 @@
 //! What a look-up says of the next call, held against what that call then gets.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::{overrides::tell, prelude::*, support::browser::Browser};
 
 fn start(setup: Setup) -> Weir {
     setup.envs("WEIR_ADMIN_TOKEN=hunter2").start()
+}
+
+/// With the header that tells of overage.
+fn with_headers(descriptors: &str) -> Setup {
+    Setup::new(&(domain(descriptors) + "response: {headers: x-ratelimit}"))
+}
+
+fn unlocked_page(server: &Weir) -> Browser {
+    let mut page = Browser::open(&url(server.admin, "/"));
+    page.wait_for("replicas", "this one");
+    page.enter("#token", "hunter2");
+    page.wait_for("token-state", "Unlocked");
+    page
 }
 
 fn look_up(server: &Weir, key: &str) -> Value {
@@ -20,7 +33,9 @@ fn states(server: &Weir, key: &str, calls: usize) -> String {
         let state = look_up(server, key)["limits"][0]["state"].as_str().unwrap().to_owned();
         let passes = matches!(&*state, "has_room" | "overage" | "allowing");
         // No turn in a leaky bucket of a year comes within this deadline.
-        assert_eq!(server.within(Duration::from_secs(30)).passes(key), passes, "{key}: {state}");
+        let answer = server.within(Duration::from_secs(30)).ask(key);
+        let is_overage = answer.header("X-RateLimit-Overage").is_some();
+        assert_eq!((answer.passed(), is_overage), (passes, state == "overage"), "{key}: {state}");
         state
     };
     (0..calls).map(next).collect::<Vec<_>>().join(" ")
@@ -45,6 +60,13 @@ fn the_state_foretells_the_next_call_in_memory_and_on_redis() {
                 .into(),
             "has_room has_room has_room used_up",
         ),
+        (
+            "both",
+            "- {key: both, combine: additive, defaults: {unit: year, requests_per_unit: 1},
+                rate_limits: [{overage: 100%}, {}]}\n"
+                .into(),
+            "has_room overage overage used_up",
+        ),
     ];
     for name in &ALGORITHMS[..5] {
         let rule = yearly(name, 10, &format!("algorithm: {name}, cost: 4"));
@@ -52,7 +74,7 @@ fn the_state_foretells_the_next_call_in_memory_and_on_redis() {
     }
     let (rules, redis): (String, _) =
         (cases.iter().map(|(_, rule, _)| &**rule).collect(), Redis::start());
-    for server in [Setup::new(&rules), Setup::new(&rules).redis(&redis.url())].map(start) {
+    for server in [with_headers(&rules), with_headers(&rules).redis(&redis.url())].map(start) {
         for (key, _, expected) in &cases {
             let calls = expected.split(' ').count();
             assert_eq!(states(&server, &format!("{key}=v"), calls), *expected, "{key}");
@@ -66,15 +88,25 @@ fn the_state_foretells_the_next_call_in_memory_and_on_redis() {
 }
 
 #[test]
-fn the_state_follows_each_limits_choice_in_an_outage() {
+fn in_an_outage_the_state_follows_each_limits_choice_and_the_replicas_share() {
     let rules = ["local", "allow", "deny"]
-        .map(|policy| yearly(policy, 1, &format!("on_store_failure: {policy}")));
+        .map(|policy| yearly(policy, 1, &format!("on_store_failure: {policy}")))
+        .concat()
+        + &yearly("dear", 10, "algorithm: token_bucket, cost: 6")
+        + &yearly("over", 3, "overage: 100%")
+        + "- {key: slots, rate_limit: {in_flight: 3}}";
     let absent = format!("redis://127.0.0.1:{}", free_port());
-    let server = start(Setup::new(&rules.concat()).redis(&absent));
-    assert_eq!(
-        ["local=v", "allow=v", "deny=v"].map(|key| states(&server, key, 2)),
-        ["has_room used_up", "allowing allowing", "denying denying"]
-    );
+    let server = start(with_headers(&rules).redis(&absent).args("--replicas 2"));
+    for (key, expected) in [
+        ("local=v", "has_room used_up"),
+        ("allow=v", "allowing allowing"),
+        ("deny=v", "denying denying"),
+        ("dear=v", "used_up"),
+        ("over=v", "has_room overage overage used_up"),
+        ("slots=v", "has_room has_room used_up"),
+    ] {
+        assert_eq!(states(&server, key, expected.split(' ').count()), expected, "{key}");
+    }
 }
 
 #[test]
@@ -100,18 +132,21 @@ fn shadow_mode_is_told_whether_the_rule_or_the_server_has_it() {
 #[test]
 fn a_ban_behind_an_override_can_be_lifted() {
     let server = start(Setup::new(&yearly("k", 1, "charge: admitted, ban: {after: 1, for: 1h}")));
-    for (value, size) in [("blocked", "--limit 0"), ("exempt", "--unlimited")] {
+    let mut page = unlocked_page(&server);
+    for (value, size, shown) in [
+        ("blocked", "--limit 0", "blocked, and banned for"),
+        ("exempt", "--unlimited", "But for the override, it is banned for"),
+    ] {
         let key = format!("k={value}");
         assert_eq!(states(&server, &key, 3), "has_room used_up banned");
         tell(&server, &format!("override set {size} d {key}")).ok();
-        if value == "blocked" {
-            assert_eq!(states(&server, &key, 1), "blocked");
-            assert_has(&tell(&server, &format!("usage d {key}")).ok(), &["banned for another"]);
-        }
-        let body =
-            json!({"domain": "d", "descriptors": [{"entries": [{"key": "k", "value": value}]}]});
-        let lift = HTTP.delete(url(server.admin, "/api/bans")).bearer_auth("hunter2");
-        assert_eq!(send(lift.body(body.to_string())).0, 200);
+        assert_eq!(server.passes(&key), value == "exempt");
+        assert_has(&tell(&server, &format!("usage d {key}")).ok(), &["banned for another"]);
+        page.enter("#descriptor", &key);
+        page.wait_for("found", &key);
+        assert_has(&page.text("customer"), &[shown]);
+        page.enter("#lift", "");
+        page.wait_for("done", "its ban was lifted");
         tell(&server, &format!("override remove d {key}")).ok();
         assert_eq!(look_up(&server, &key)["limits"][0]["state"], "used_up");
     }
@@ -120,16 +155,16 @@ fn a_ban_behind_an_override_can_be_lifted() {
 #[test]
 fn a_click_on_a_key_that_brings_its_own_limit_looks_up_and_resets_that_one() {
     let server = start(Setup::new(&yearly("k", 10, "")));
-    let mut page = Browser::open(&url(server.admin, "/"));
-    page.wait_for("verdict", "All is well");
-    page.enter("#token", "hunter2");
+    let mut page = unlocked_page(&server);
+    // Its refusals under the rule are a row of their own.
+    assert_eq!(server.admitted(11, "k=v"), 10);
     // The second has no rule.
     for key in ["k=v", "other=v"] {
         let mut call = request(key).limited_to(1, 6);
         call.descriptors[0].limit.as_mut().unwrap().unit_multiplier = Some(2);
         assert_eq!(server.admitted(3, call.clone()), 1);
         page.wait_for("keys", &format!("{key}, at 1/2years"));
-        page.enter(&format!("#keys button[data-typed=\"{key}\"]"), "");
+        page.enter(&format!("#keys button[data-typed=\"{key}\"][data-limit^=\"1\"]"), "");
         page.wait_for("found", key);
         assert_has(&page.text("limits"), &["1 per 2 years, fixed_window used up"]);
         page.enter("#reset", "");

@@ -11,7 +11,7 @@ use axum::{
 
 use super::{
     Admin, Refusal, redis_is_away, sync_board,
-    usage::{Usage, banned_seconds, peek, read},
+    usage::{Usage, peek, read},
 };
 use crate::{
     limiter::{Call, Demand, Plan},
@@ -68,14 +68,10 @@ pub(super) async fn lift_bans(
     let (rules, request, _charge) = read(service, body, &charge).await?;
     sync_board(&service.store).await?;
     let before = peek(service, &rules, &request).await;
-    let demands = rules.resolve(&request).demands;
-    for (demand, usage) in demands.iter().zip(&before.descriptors) {
-        let is_banned = |limit| banned_seconds(&service.store, demand, limit).is_some();
-        if !demand.policy.limits.iter().any(is_banned) {
-            return Err((StatusCode::NOT_FOUND, format!("{} is not banned\n", usage.descriptor)));
-        }
+    if let Some(free) = before.descriptors.iter().find(|usage| usage.banned_seconds.is_none()) {
+        return Err((StatusCode::NOT_FOUND, format!("{} is not banned\n", free.descriptor)));
     }
-    for demand in &demands {
+    for demand in &rules.resolve(&request).demands {
         pardon(service, demand).await?;
     }
     sync_board(&service.store).await?;

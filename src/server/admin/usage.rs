@@ -39,6 +39,8 @@ pub struct DescriptorUsage {
     /// Its calls pass whatever the limits say.
     #[serde(default)]
     pub shadow: bool,
+    /// The longest of its bans, also one that an override exempts it from.
+    pub banned_seconds: Option<u64>,
     pub limits: Vec<LimitUsage>,
     /// What an override calls each limit of the rule, also one that it is exempt from.
     #[serde(default)]
@@ -96,6 +98,12 @@ pub(super) async fn peek(service: &Service, rules: &Rules, request: &Request) ->
             rule: resolved.rules[index].map(|rule| rule.place.to_string()),
             mismatch: rules.mismatch(&request.domain, &descriptor.entries),
             shadow: service.behaviour.shadow || demand.policy.shadow,
+            banned_seconds: demand
+                .policy
+                .limits
+                .iter()
+                .filter_map(|limit| banned_seconds(store, demand, limit))
+                .max(),
             limits,
             names: demand.policy.limits.iter().map(|limit| limit.label()).collect(),
             overrides: overrides_of(store, demand),
@@ -107,7 +115,7 @@ pub(super) async fn peek(service: &Service, rules: &Rules, request: &Request) ->
 /// Additive limits count as one.
 async fn limits_of(store: &Store, demand: &Demand<'_>) -> (Vec<LimitUsage>, Source) {
     let call = Call::new(store::now(), None, false);
-    let plan = Plan::for_store(slice::from_ref(demand), call, store);
+    let mut plan = Plan::for_store(slice::from_ref(demand), call, store);
     let peek = plan.clone().peek();
     let mut outcome = store.decide(&peek.items, call.now, Duration::MAX).await;
     let mut tickets = Vec::new();
@@ -123,6 +131,11 @@ async fn limits_of(store: &Store, demand: &Demand<'_>) -> (Vec<LimitUsage>, Sour
         tickets.push(holders);
     }
 
+    if let Some(shared) = store.shared().filter(|_| outcome.source == Source::Fallback) {
+        for item in &mut plan.items {
+            item.check = shared.share_of(&item.check);
+        }
+    }
     let decision = peek.conclude(&outcome);
     let readings = decision.statuses.iter().flat_map(|status| &status.readings);
     let mut limits = Vec::new();
@@ -141,7 +154,7 @@ async fn limits_of(store: &Store, demand: &Demand<'_>) -> (Vec<LimitUsage>, Sour
     (limits, outcome.source)
 }
 
-pub(super) fn banned_seconds(store: &Store, demand: &Demand, limit: &Limit) -> Option<u64> {
+fn banned_seconds(store: &Store, demand: &Demand, limit: &Limit) -> Option<u64> {
     let micros = limit.banned_for(demand.identity, &store.board().view(local_now)?)?;
     Some((micros / SECOND).ceil() as u64)
 }

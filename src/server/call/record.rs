@@ -193,7 +193,11 @@ impl Recorder {
         let Decided { rules, request, decision, .. } = decided;
         let domain = || printable(&request.domain);
         if reading.refused {
-            self.recent.refused(status.demand.identity, || Refused {
+            // A limit that the call brings has a counter of its own.
+            let own = descriptor
+                .limit
+                .map_or(0, |own| u128::from(own.multiplier.max(1)) << 8 | own.unit as u128);
+            self.recent.refused(status.demand.identity ^ own, || Refused {
                 typed: rules.typed(&descriptor.entries),
                 own_limit: descriptor.limit.map(OwnLimit::typed),
                 ..(domain(), rules.show(&descriptor.entries)).into()

@@ -33,11 +33,12 @@ pub use fleet::Fleet;
 use known::{Known, Parcel};
 use lease::Leases;
 use parking_lot::Mutex;
+use share::Share;
 use smallvec::SmallVec;
 pub use write_back::Search;
 
 use super::{
-    request::Outcome,
+    request::{OnFailure, Outcome},
     shard::Shard,
     table::Table,
     ticket::{Book, Tally},
@@ -121,6 +122,11 @@ impl Replica {
         let rolls = Book::new(max_keys).into();
         let regions = regions.map(Mutex::new);
         Self { table: Table::new(max_keys), leases, rolls, regions, tally, fleet, parcels }
+    }
+
+    /// The check that is run in place of `check` without Redis.
+    pub fn share_of(&self, check: &Check) -> Check {
+        Share::new(check, OnFailure::Local, self.fleet.sharing(&check.shape)).as_ref().clone()
     }
 
     pub fn keys(&self) -> usize {

@@ -119,6 +119,10 @@ impl Shared {
         Some(local_now().since(since))
     }
 
+    pub fn share_of(&self, check: &Check) -> Check {
+        self.replica.share_of(check)
+    }
+
     pub fn unsettled_keys(&self) -> usize {
         self.replica.unsettled_keys()
     }

@@ -10,6 +10,7 @@ use crate::{
     store::{
         request::{Item, Outcome, Source},
         ticket::{Ending, Hold, Holders, Tally, Ticketing},
+        units::Replicas,
     },
 };
 
@@ -48,8 +49,10 @@ impl Shared {
         let (caller, answer) = oneshot::channel();
         self.step(|turn| self.replica.look_at_roll(key, ticketing, action, caller, turn));
         match timeout(self.timeout(), answer).await {
-            Ok(Ok(Outcome { source: Source::Redis, .. })) => Ok(self.replica.holders(key)),
-            _ => Err(self.replica.holders(key)),
+            Ok(Ok(Outcome { source: Source::Redis, .. })) => {
+                Ok(self.replica.holders(key, Replicas::ONE))
+            }
+            _ => Err(self.replica.holders(key, self.replica.fleet.size())),
         }
     }
 }

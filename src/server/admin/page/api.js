@@ -27,7 +27,7 @@
  * }} Limit
  * @typedef {{name?: string, limit?: number, note?: string, until: ?string}} Override
  * @typedef {{descriptor: string, rule: ?string, mismatch: ?string, shadow: boolean, limits: Limit[], names: string[],
- *   overrides: Override[]}} Usage
+ *   banned_seconds: ?number, overrides: Override[]}} Usage
  */
 
 const PATIENCE_MILLIS = 10000;

@@ -81,7 +81,7 @@ export function showActions(state = token) {
   const target = hindrance || (found && `For ${found.usage.descriptor} in ${found.key.domain}, on every replica.`);
   if (find("target").textContent !== target) find("target").textContent = target;
   find("actions").disabled = hindrance !== "";
-  find("lift").disabled = !usage || usage.limits.every((limit) => limit.banned_seconds === null);
+  find("lift").disabled = !usage || usage.banned_seconds === null;
   find("remove").disabled = !usage || usage.overrides.length === 0;
 }
 
@@ -99,8 +99,10 @@ async function lookUp(readKey) {
       : usage.limits.length ? "its own limit" : usage.mismatch;
     const doubt = source === "fallback" ? " Redis is away, so these are this replica's estimates." : "";
     const shadow = usage.shadow ? " It is in shadow mode: its calls pass whatever the limits say." : "";
+    const isExempt = usage.limits.every((/** @type {import("./api.js").Limit} */ limit) => limit.banned_seconds === null);
+    const ban = isExempt && usage.banned_seconds ? ` But for the override, it is banned for ${span(usage.banned_seconds)}.` : "";
     result = { key, usage };
-    words = element("span", "", `${usage.descriptor}: ${rule}.`, bad(shadow), bad(doubt), bad(strayBlank(key)));
+    words = element("span", "", `${usage.descriptor}: ${rule}.`, bad(shadow + ban + doubt + strayBlank(key)));
   } catch (error) {
     words = bad(`Not looked up: ${/** @type {Error} */ (error).message}.`);
   }
@@ -114,7 +116,7 @@ async function lookUp(readKey) {
     ["State", "", outlook],
     ["Used", "number", (limit) => number(limit.used)],
     ["Left", "number", (limit) => number(limit.remaining)],
-    ["Whole in", "number", (limit) => (limit.state === "blocked" ? "" : span(limit.reset_seconds))],
+    ["Whole in", "number", (limit) => (limit.state === "blocked" || !limit.reset_seconds ? "" : span(limit.reset_seconds))],
   ]);
   table("own-overrides", "Its overrides", unlessEmpty(overrides), [
     ["Of", "", (override) => override.name || "all limits"],

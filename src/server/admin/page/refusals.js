@@ -44,7 +44,7 @@ function more(count) {
 export function showRefusals({ hour, rules: loaded, unmatched }) {
   const words = find("filter").value.toLowerCase().split(/\s+/).filter(Boolean);
   /** @type {(row: Row) => boolean} */
-  const matches = (row) => words.every((word) => `${row.domain} ${row.name}`.toLowerCase().includes(word));
+  const matches = (row) => words.every((word) => `${row.domain} ${row.name} ${row.own_limit || ""}`.toLowerCase().includes(word));
   /** @type {(row: Row) => typeof loaded[0] | undefined} */
   const ruleOf = (row) => loaded.find(({ domain, rule }) => domain === row.domain && rule === row.name);
   const counted = new Set(hour.rules.map(ruleOf));

@@ -106,10 +106,11 @@ impl Replica {
         turn.send_step(Step { spot, action }, ticketing.kind, Waiter::Caller(caller), within);
     }
 
-    /// The tickets of a key, as far as this replica knows.
-    pub fn holders(&self, key: u128) -> Holders {
+    /// The tickets of a key, as far as this replica knows. What Redis has not heard of is taken
+    /// to have happened on so many `replicas`.
+    pub fn holders(&self, key: u128, replicas: Replicas) -> Holders {
         self.rolls.lock().edit(key, |notes| Holders {
-            open: notes.estimate(Replicas::ONE).max(0) as u32,
+            open: notes.estimate(replicas).max(0) as u32,
             expired: notes.expired,
         })
     }
