@@ -13,6 +13,7 @@ the word is a password unless there is another. */}}
 {{- $bare := regexReplaceAll `(^|,)[a-z+]+://` $url "\n" | trim }}
 {{- $isSocket := regexMatch `^([a-z+]*unix://)?[/.]` $url }}
 {{- $hasOther := not (empty (or (.password).secretName .hasOther)) }}
+{{- /* Without logins and options. */}}
 {{- $hosts := regexReplaceAll `.*@|,\s*\w+\s*=.*` $bare "" | replace "\n" "," }}
 {{- $unknown := regexReplaceAll `(?i),\s*(user|ssl|defaultDatabase|abortConnect)\s*=` $bare "" | regexMatch `,\s*\w+\s*=` }}
 {{- if and (contains "://" $url) (not (regexMatch `^((redis|valkey)s?(\+sentinel)?|((redis|valkey)\+)?unix)://.` $url)) }}
