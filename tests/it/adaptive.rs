@@ -163,11 +163,11 @@ fn what_is_learned_of_the_whole_fleets_traffic_is_shown_and_outlasts_every_repli
         rate.is_some_and(|rate| rate.parse::<u32>().unwrap() > 750)
     });
 
-    backend.export("errors 0.5");
-    offer_until("the limit is cut", &|| !learned(&fleet[0]).starts_with("at least"));
-    backend.export("errors 0");
+    // The backend fails until the controller has noticed, and again should it forget.
     offer_until("both know the capacity", &|| {
-        fleet.iter().all(|weir| learned(weir).contains("failed at"))
+        let has_to_fail = learned(&fleet[0]).starts_with("at least");
+        backend.export(if has_to_fail { "errors 0.5" } else { "errors 0" });
+        !has_to_fail && fleet.iter().all(|weir| learned(weir).contains("failed at"))
     });
     drop(fleet);
     let key = redis.ask::<Vec<String>>("KEYS *controller*").remove(0);
