@@ -60,6 +60,8 @@ fn three_regions_keep_one_limit_through_a_partition_and_back() {
     regions.cut_off(0, true);
     wait_for_split(&weirs, true);
     for [key, ..] in &keys {
+        // The metric tells of the first lane to split, which need not be this key's.
+        wait_until_all_have(&weirs[..2], key, 10);
         assert_eq!([0, 1].map(|region| weirs[region].admitted(12, key)), [10, 10], "{key}");
     }
     assert_eq!(used(&weirs[0], "fixed_window", "0"), 20);

@@ -11,7 +11,7 @@ use crate::{
 
 const RULES: &str = "- {key: slots, rate_limit: {in_flight: 2}}
 - {key: many, rate_limit: {in_flight: 12}}
-- {key: brief, rate_limits: [{in_flight: 1, release_after: 1s}, {unit: year, requests_per_unit: 99, reserve: true, release_after: 1s}]}
+- {key: brief, rate_limits: [{in_flight: 1, release_after: 3s}, {unit: year, requests_per_unit: 99, reserve: true, release_after: 3s}]}
 - {key: budget, rate_limit: {unit: year, requests_per_unit: 1000, reserve: true}}
 - {key: both, rate_limits: [{in_flight: 2}, {algorithm: sliding_log, unit: year, requests_per_unit: 3}]}
 - {key: shadow, shadow_mode: true, rate_limit: {in_flight: 1}}
@@ -138,7 +138,7 @@ fn a_ticket_that_expires_frees_its_slot_stays_charged_and_is_shown_until_a_reset
         });
         settle(&fleet[0], &held[0], 1);
         let out = tell(&fleet[0], "usage d brief=v").ok();
-        assert_has(&out, &["1 at once, held for up to 1s: 0 used, 1 left\n", "7 used, 92 left"]);
+        assert_has(&out, &["1 at once, held for up to 3s: 0 used, 1 left\n", "7 used, 92 left"]);
         assert_eq!(
             out.matches("tickets: 0 open, 1 expired without coming back").count(),
             2,
