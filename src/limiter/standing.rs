@@ -56,8 +56,12 @@ impl Limit {
 
     /// For how many microseconds the key is banned yet, also behind an override.
     pub fn banned_for(&self, identity: u128, board: &View) -> Option<f64> {
-        let last = self.ban.as_ref().and_then(|_| board.get(self.ban_id(identity)))?;
-        (last.effect.is_ban() && last.holds_at(board.now)).then(|| lasts(last, board))
+        Some(ban_in_force(self.last_ban(identity, board)?, board)?.lasts)
+    }
+
+    /// The record of when the key was last banned or freed.
+    fn last_ban<'a>(&self, identity: u128, board: &'a View) -> Option<&'a Terms> {
+        self.ban.as_ref().and_then(|_| board.get(self.ban_id(identity)))
     }
 
     /// A strike as things stand on the board.
@@ -72,12 +76,9 @@ impl Standing {
     pub(super) fn of(demand: &Demand, index: usize, board: &View) -> Option<(Size, Self)> {
         let limit = &demand.policy.limits[index];
         let (mut size, mut standing) = (limit.size(), Self::default());
-        if let Some(last) =
-            limit.ban.as_ref().and_then(|_| board.get(limit.ban_id(demand.identity)))
-        {
+        if let Some(last) = limit.last_ban(demand.identity, board) {
             standing.last_ban = Some(last.at);
-            standing.bar =
-                limit.banned_for(demand.identity, board).map(|lasts| Bar { is_ban: true, lasts });
+            standing.bar = ban_in_force(last, board);
         }
         if let Some((terms, rate, is_named)) = latest_override(demand, index, board) {
             (size, standing.overridden) = (limit.resized(rate?.into()), rate);
@@ -104,6 +105,11 @@ impl Standing {
             *handling = Handling::default();
         }
     }
+}
+
+fn ban_in_force(last: &Terms, board: &View) -> Option<Bar> {
+    let holds = last.effect.is_ban() && last.holds_at(board.now);
+    holds.then(|| Bar { is_ban: true, lasts: lasts(last, board) })
 }
 
 fn lasts(terms: &Terms, board: &View) -> f64 {

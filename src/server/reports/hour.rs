@@ -13,33 +13,33 @@ const MOST_ROWS: usize = 200;
 type Minutes = BTreeMap<u64, [u64; 2]>;
 
 #[derive(Serialize)]
-pub struct Hour {
+pub struct Hour<'a> {
     /// The current minute, since 1970.
     minute: u64,
     all: Minutes,
-    rules: Vec<Row>,
+    rules: Vec<Row<'a>>,
     /// A key counts only in the minutes in which it was among a replica's most refused.
-    keys: Vec<Row>,
+    keys: Vec<Row<'a>>,
 }
 
 #[derive(Serialize)]
-struct Row {
+struct Row<'a> {
     #[serde(flatten)]
-    subject: Subject,
+    subject: Subject<'a>,
     minutes: Minutes,
 }
 
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-struct Subject {
-    domain: String,
+struct Subject<'a> {
+    domain: &'a str,
     /// A rule's path, or a descriptor.
-    name: String,
-    typed: Option<String>,
-    own_limit: Option<String>,
+    name: &'a str,
+    typed: Option<&'a str>,
+    own_limit: Option<&'a str>,
 }
 
-impl Hour {
-    pub fn of(reports: &[Aged], minute: u64, may_show: impl Fn(&Refused) -> bool) -> Self {
+impl<'a> Hour<'a> {
+    pub fn of(reports: &'a [Aged], minute: u64, may_show: impl Fn(&Refused) -> bool) -> Self {
         let mut all = Minutes::new();
         let (mut rules, mut keys) = (BTreeMap::new(), BTreeMap::new());
         for (report, _) in reports {
@@ -49,14 +49,18 @@ impl Hour {
             }
             add(&mut all, ago, [report.admitted, report.refused]);
             for rule in &report.rules {
-                let (domain, name) = (rule.domain.clone(), rule.rule.clone());
+                let (domain, name) = (&*rule.domain, &*rule.rule);
                 let minutes = rules.entry(Subject { domain, name, ..Subject::default() });
                 add(minutes.or_default(), ago, [rule.admitted, rule.refused]);
             }
             for key in report.keys.iter().filter(|key| may_show(key)) {
-                let Refused { domain, descriptor: name, refused, typed, own_limit } = key.clone();
-                let minutes = keys.entry(Subject { domain, name, typed, own_limit });
-                add(minutes.or_default(), ago, [0, refused]);
+                let minutes = keys.entry(Subject {
+                    domain: &key.domain,
+                    name: &key.descriptor,
+                    typed: key.typed.as_deref(),
+                    own_limit: key.own_limit.as_deref(),
+                });
+                add(minutes.or_default(), ago, [0, key.refused]);
             }
         }
         Self { minute, all, rules: most_refused(rules), keys: most_refused(keys) }
@@ -68,7 +72,7 @@ fn add(minutes: &mut Minutes, ago: u64, more: [u64; 2]) {
     *counts = [0, 1].map(|side| counts[side].saturating_add(more[side]));
 }
 
-fn most_refused(rows: BTreeMap<Subject, Minutes>) -> Vec<Row> {
+fn most_refused(rows: BTreeMap<Subject<'_>, Minutes>) -> Vec<Row<'_>> {
     let mut rows: Vec<_> = rows.into_iter().collect();
     rows.sort_by_cached_key(|(_, minutes)| {
         let sum = |side: usize| minutes.values().map(|own| own[side]).fold(0, u64::saturating_add);
@@ -100,7 +104,7 @@ mod tests {
         let hour = Hour::of(&reports, 100, |key| key.descriptor != "hidden");
         assert_eq!(hour.all, [(0, [0, 14]), (59, [0, 1])].into());
         let keys: Vec<_> =
-            hour.keys.iter().map(|key| (&*key.subject.name, key.minutes.clone())).collect();
+            hour.keys.iter().map(|key| (key.subject.name, key.minutes.clone())).collect();
         assert_eq!(keys, [("b", [(0, [0, 6])].into()), ("a", [(59, [0, 1])].into())]);
     }
 }
