@@ -2,15 +2,15 @@
 
 use serde_json::Value;
 
-use crate::{overrides::tell, prelude::*, support::browser::Browser};
-
-fn start(setup: Setup) -> Weir {
-    setup.envs("WEIR_ADMIN_TOKEN=hunter2").start()
-}
+use crate::{
+    overrides::{managed, tell},
+    prelude::*,
+    support::browser::Browser,
+};
 
 /// With the header that tells of overage.
 fn with_headers(descriptors: &str) -> Setup {
-    Setup::new(&(domain(descriptors) + "response: {headers: x-ratelimit}"))
+    managed(&(domain(descriptors) + "response: {headers: x-ratelimit}"))
 }
 
 fn unlocked_page(server: &Weir) -> Browser {
@@ -74,7 +74,8 @@ fn the_state_foretells_the_next_call_in_memory_and_on_redis() {
     }
     let (rules, redis): (String, _) =
         (cases.iter().map(|(_, rule, _)| &**rule).collect(), Redis::start());
-    for server in [with_headers(&rules), with_headers(&rules).redis(&redis.url())].map(start) {
+    for server in [with_headers(&rules), with_headers(&rules).redis(&redis.url())].map(Setup::start)
+    {
         for (key, _, expected) in &cases {
             let calls = expected.split(' ').count();
             assert_eq!(states(&server, &format!("{key}=v"), calls), *expected, "{key}");
@@ -96,7 +97,7 @@ fn in_an_outage_the_state_follows_each_limits_choice_and_the_replicas_share() {
         + &yearly("over", 3, "overage: 100%")
         + "- {key: slots, rate_limit: {in_flight: 3}}";
     let absent = format!("redis://127.0.0.1:{}", free_port());
-    let server = start(with_headers(&rules).redis(&absent).args("--replicas 2"));
+    let server = with_headers(&rules).redis(&absent).args("--replicas 2").start();
     for (key, expected) in [
         ("local=v", "has_room used_up"),
         ("allow=v", "allowing allowing"),
@@ -119,7 +120,8 @@ fn shadow_mode_is_told_whether_the_rule_or_the_server_has_it() {
         assert_eq!(tell(server, &format!("usage d {key}")).ok().contains("shadow mode"), shadow);
         shadow
     };
-    let [plain, all] = [Setup::new(&rules), Setup::new(&rules).envs("SHADOW_MODE=true")].map(start);
+    let [plain, all] =
+        [managed(&rules), managed(&rules).envs("SHADOW_MODE=true")].map(Setup::start);
     assert_eq!(["k=v", "tried=v"].map(|key| is_shadow(&plain, key)), [false, true]);
     assert!(is_shadow(&all, "k=v"));
 
@@ -131,7 +133,7 @@ fn shadow_mode_is_told_whether_the_rule_or_the_server_has_it() {
 
 #[test]
 fn a_ban_behind_an_override_can_be_lifted() {
-    let server = start(Setup::new(&yearly("k", 1, "charge: admitted, ban: {after: 1, for: 1h}")));
+    let server = managed(&yearly("k", 1, "charge: admitted, ban: {after: 1, for: 1h}")).start();
     let mut page = unlocked_page(&server);
     for (value, size, shown) in [
         ("blocked", "--limit 0", "blocked, and banned for"),
@@ -154,7 +156,7 @@ fn a_ban_behind_an_override_can_be_lifted() {
 
 #[test]
 fn a_click_on_a_key_that_brings_its_own_limit_looks_up_and_resets_that_one() {
-    let server = start(Setup::new(&yearly("k", 10, "")));
+    let server = managed(&yearly("k", 10, "")).start();
     let mut page = unlocked_page(&server);
     // Its refusals under the rule are a row of their own.
     assert_eq!(server.admitted(11, "k=v"), 10);
